@@ -1,0 +1,81 @@
+"""Turning what users pass into checked tensors and numbers."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A tensor from a tensor, array, table, nested list or config container; Python floats keep all digits."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if isinstance(value, Sequence) and len(value) and all(isinstance(item, Tensor) for item in value):
+            return torch.stack(list(value))
+        array = np.array(value)
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be numbers, in rows of equal length") from error
+
+
+def as_real(value: Any, name: str) -> Tensor:
+    """A finite float64 tensor on the device it came on. Gradients pass through."""
+    tensor = as_tensor(value, name)
+    if tensor.is_complex() or tensor.dtype == torch.bool:
+        raise InputError(f"{name} must be real numbers, not {str(tensor.dtype).removeprefix('torch.')}")
+    tensor = tensor.double()
+    finite = tensor.isfinite()
+    if not finite.all():
+        where = f" in row {int((~finite).nonzero()[0, 0])}" if tensor.ndim > 1 else ""
+        raise InputError(f"{name} must be finite, but has {float(tensor.detach()[~finite][0])}{where}")
+    return tensor
+
+
+def as_points(value: Any, name: str, dim: int | None = None) -> Tensor:
+    """Float64 points of shape (n, dim). A flat list is n points on a line, and an empty one is no points."""
+    points = as_real(value, name)
+    if points.ndim == 1 and (dim in (None, 1) or not len(points)):
+        points = points.reshape(len(points), dim or 1)
+    if points.ndim != 2 or points.shape[1] == 0 or dim not in (None, points.shape[1]):
+        raise InputError(f"{name} must have shape (n, {dim or 'd'}), not {tuple(points.shape)}")
+    return points
+
+
+def positive_number(value: Any, name: str) -> float:
+    """A finite float above zero."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+    """An integer of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: Sequence[str]) -> str:
+    """One of the named choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def repeated_rows(rows: Tensor) -> Tensor:
+    """Pairs (earlier, later) of shape (k, 2): each row that repeats an earlier one, in order of appearance."""
+    order = torch.arange(len(rows), device=rows.device)
+    if len(rows) < 2:
+        return order.new_empty(0, 2)
+    _, kind = rows.detach().unique(dim=0, return_inverse=True)
+    first = torch.full_like(order, len(rows)).scatter_reduce(0, kind, order, "amin")[kind]
+    return torch.stack([first, order], dim=1)[first != order]
