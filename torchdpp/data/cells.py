@@ -1,0 +1,97 @@
+"""What a single cell holds, and how numbers are spelled in one."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any, Literal
+
+Cell = str | int | float
+"""Text without its padding, "" for an empty cell, or a number that the file stored as one."""
+
+Kind = Literal["empty", "missing", "number", "numeral", "word"]
+
+
+def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?P<mark>[{thousands} '])\d{{3}}(?:(?P=mark)\d{{3}})*)"
+    # Fortran writes "12." for a number, whereas "12," is a number and a separator.
+    fraction = r"\.\d*" if decimal == "." else r",\d+"
+    exponent = r"(?(mark)|(?:[eE][+-]?\d+)?)"  # never after a thousands mark
+    return re.compile(rf"[+-]?(?:{whole}(?:{fraction})?|[{decimal}]\d+){exponent}")
+
+
+SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+"""A number under each decimal mark."""
+
+_LOOKALIKES = {"-": "−–‐‑－", " ": "\u00a0\u202f\u2009\u2007", "'": "’", ".": "．", "+": "＋"}
+_MISSING = re.compile(
+    r"n/?a|<na>|null|none|[+-]?(?:nan|inf|infinity)|[-—?.]+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
+)
+_NUMERAL = re.compile(r"[-+.,(<>~≈]*\s*\d")
+
+
+def plain(text: str) -> str:
+    """Text with typographic signs and spaces replaced by those of ASCII."""
+    if not text.isascii():
+        for sign, lookalikes in _LOOKALIKES.items():
+            for lookalike in lookalikes:
+                text = text.replace(lookalike, sign)
+    return text
+
+
+def spelled_number(text: str, decimal: str) -> float | None:
+    """The float nearest to plain text under a decimal mark, or None if it is no number."""
+    match = SPELLINGS[decimal].fullmatch(text)
+    if match is None:
+        return None
+    return float((text.replace(match["mark"], "") if match["mark"] else text).replace(",", "."))
+
+
+def kind(cell: Cell) -> Kind:
+    """Classify a cell. A "numeral" starts like a number and is none, as a typo or a date does."""
+    if not isinstance(cell, str):
+        return "number"
+    if not cell:
+        return "empty"
+    text = plain(cell)
+    if any(spelling.fullmatch(text) for spelling in SPELLINGS.values()):
+        return "number"
+    if _MISSING.fullmatch(text):
+        return "missing"
+    return "numeral" if _NUMERAL.match(text) else "word"
+
+
+def as_cell(value: Any) -> Cell:
+    """A cell from a value of a typed format, such as a workbook."""
+    if isinstance(value, float | Decimal):
+        return "" if value != value else float(value)
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace").strip()
+    return "" if value is None else str(value).strip()
+
+
+def as_text(cell: Any) -> str:
+    """A cell as a label or a name. Those that differ only in how an accent or a space is stored are one."""
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", cell).replace("\u00a0", " ")
+    return "" if cell != cell else str(cell).removesuffix(".0")
+
+
+def folded(name: str) -> str:
+    """A name without the differences of case and padding."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def shown(cell: Any) -> str:
+    """A cell, quoted and cut to fit into a one-line message."""
+    text = as_text(cell)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listed(names: Sequence[str], most: int = 20) -> str:
+    """Names for a one-line message."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(shown, names[:most])) + rest

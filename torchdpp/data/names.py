@@ -1,0 +1,46 @@
+"""What the names of columns say about them."""
+
+import re
+from collections.abc import Sequence
+
+from torchdpp.data.cells import as_text, folded
+
+_AXES = {
+    **dict.fromkeys(["x", "easting", "eastings", "east", "longitude", "lon", "long", "lng"], "x"),
+    **dict.fromkeys(["y", "northing", "northings", "north", "latitude", "lat"], "y"),
+    "z": "z",
+}
+_PLACE = "coord(?:inate)?s?|pos(?:ition)?|loc(?:ation)?|centroid|center|centre|point|utm"
+_UNIT = "[kcmnuμ]?m|ft|px|pixels?|microns?|met(?:er|re)s?|deg"
+_AXIS = re.compile(rf"(?:(?:{_PLACE}) ?)?({'|'.join(_AXES)})(?: ?(?:{_PLACE}))?(?: (?:in )?(?:{_UNIT}))?")
+_IDENTIFIER = re.compile(
+    r"(?:.* )?(?:id|no|nr|index)|(?:f|object)id|idx|row(?: ?names?)?|unnamed \d+|index level \d+|"
+)
+
+
+def _words(name: str) -> str:
+    """A name as lower-case words, without a unit in brackets."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"\(.*?\)|\[.*?\]", " ", folded(name))))
+
+
+def axis_of(name: str) -> str | None:
+    """The axis (x, y or z) of a name such as "X (m)", "pos_y" or "Northing"; otherwise None."""
+    match = _AXIS.fullmatch(_words(name))
+    return _AXES[match[1]] if match else None
+
+
+def is_degrees(name: str) -> bool:
+    """Whether the name is that of a longitude or a latitude."""
+    match = _AXIS.fullmatch(_words(name))
+    return match is not None and match[1].startswith("l")
+
+
+def is_identifier(name: str) -> bool:
+    """Whether the name is one that people and programs give to a column that numbers the rows."""
+    return _IDENTIFIER.fullmatch(_words(name)) is not None
+
+
+def matches(name: str, names: Sequence[str]) -> list[int]:
+    """Where a name is among names: exactly, or failing that, ignoring case and padding."""
+    exact = [index for index, other in enumerate(names) if other == as_text(name)]
+    return exact or [index for index, other in enumerate(names) if folded(other) == folded(name)]

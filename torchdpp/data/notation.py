@@ -1,0 +1,130 @@
+"""Columns of cells as float64 numbers, under one decimal mark that is never guessed."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from torchdpp.data.cells import kind, plain, shown, spelled_number
+from torchdpp.data.table import Table
+from torchdpp.errors import InputError
+
+_WORDS = {".": "point", ",": "comma"}
+# The only spelling that is a number under both marks, with two values: 1,234 or 1.234.
+_TWO_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_HUNDREDS = re.compile(r"^[+-]?\d{3}$", re.MULTILINE)
+
+
+class _Column:
+    """The text of a column, joined so that whole-column searches and replacements run at C speed."""
+
+    def __init__(self, cells: np.ndarray) -> None:
+        self.values = np.full(len(cells), np.nan)
+        if cells.dtype != object:
+            stored = np.ones(len(cells), dtype=bool)
+        elif set(map(type, cells)) <= {str}:
+            stored = np.zeros(len(cells), dtype=bool)
+        else:
+            stored = np.array([not isinstance(cell, str) for cell in cells])
+        self.values[stored] = cells[stored]
+        self.rows = np.flatnonzero(~stored)
+        self.texts: list[str] = cells[self.rows].tolist()
+        joined = "\n".join(self.texts)
+        self.joined = plain(joined)
+        if self.joined != joined:
+            self.texts = [text if text.isascii() else plain(text) for text in self.texts]
+
+    def marked(self, marks: str = ".,") -> Sequence[str]:
+        """The texts, or none of them if a scan for these marks would find nothing."""
+        return self.texts if any(mark in self.joined for mark in marks) else ()
+
+    def has_hundreds(self) -> bool:
+        """Whether a cell is a whole number of three digits, which suggests that 1.234 is one of four."""
+        stored = np.abs(self.values[np.isfinite(self.values)])
+        return bool(
+            ((stored >= 100) & (stored < 1000) & (stored % 1 == 0)).any() or _HUNDREDS.search(self.joined)
+        )
+
+    def parse(self, decimal: str) -> np.ndarray:
+        """The numbers, with NaN for a cell that is none."""
+        # Python's float() rounds correctly, and differs from our spelling only in taking 1_000, nan and inf.
+        if not self.marked("_," if decimal == "." else "_."):
+            texts = self.texts if decimal == "." else [text.replace(",", ".") for text in self.texts]
+            with suppress(ValueError):
+                self.values[self.rows] = np.fromiter(map(float, texts), float, len(texts))
+                return self.values
+        self.values[self.rows] = np.array([spelled_number(text, decimal) for text in self.texts], dtype=float)
+        return self.values
+
+
+def read_numbers(table: Table, columns: Sequence[int], decimal: str | None = None) -> np.ndarray:
+    """The columns as a finite (rows, columns) array. Adds to the table's notes what it inferred."""
+    parts = [_Column(table.columns[column]) for column in columns]
+    mark, reason = (decimal, "data.decimal") if decimal else _decimal_mark(table, parts)
+    values = np.stack([part.parse(mark) for part in parts], axis=1)
+    faults = np.argwhere(~np.isfinite(values))
+    if len(faults):
+        row, position = faults[0].tolist()
+        raise _fault(table, columns, row, columns[position], mark, reason)
+    if not decimal:
+        _note_thousands(table, parts, mark, reason)
+    return values
+
+
+def rough_numbers(table: Table, column: int) -> np.ndarray:
+    """A column as numbers to judge its role by, with NaN for faults, and no errors."""
+    part = _Column(table.columns[column])
+    return part.parse("," if part.marked(",") else ".")
+
+
+def _decimal_mark(table: Table, parts: list[_Column]) -> tuple[str, str]:
+    """The decimal mark, and the cell that shows it."""
+    doubts: dict[str, tuple[int, str]] = {}
+    for part in parts:
+        for row, text in zip(map(int, part.rows), part.marked(), strict=False):
+            if _TWO_WAY.fullmatch(text):
+                doubts.setdefault("," if "," in text else ".", (row, text))
+            elif "." in text or "," in text:
+                for mark in _WORDS:
+                    if spelled_number(text, mark) is not None:
+                        return mark, f"{shown(text)} on {table.place(row)}"
+    # 1.234 is an ordinary decimal, except where decimal commas are usual, or among numbers like 987.
+    doubtful_points = table.separator == ";" or (
+        table.separator != "," and "." in doubts and any(part.has_hundreds() for part in parts)
+    )
+    doubt = doubts.get(",") or (doubts.get(".") if doubtful_points else None)
+    if doubt is None:
+        return ".", "the other numbers"
+    row, text = doubt
+    raise table.error(
+        f"{shown(text)} is ambiguous; set data.decimal=comma to read it as {spelled_number(text, ','):.12g}, "
+        f"or data.decimal=point to read it as {spelled_number(text, '.'):.12g}",
+        row,
+    )
+
+
+def _note_thousands(table: Table, parts: list[_Column], mark: str, reason: str) -> None:
+    """Say so where one cell decided that another has a thousands mark, in case the first is a typo."""
+    thousands = "," if mark == "." else "."
+    for part in parts:
+        for row, text in zip(map(int, part.rows), part.marked(thousands), strict=False):
+            if thousands in text and _TWO_WAY.fullmatch(text):
+                table.notes.append(
+                    f"Read {shown(text)} on {table.place(row)} as {part.values[row]:.12g}, "
+                    f"since {reason} implies a decimal {_WORDS[mark]}."
+                )
+                return
+
+
+def _fault(table: Table, columns: Sequence[int], row: int, column: int, mark: str, reason: str) -> InputError:
+    cell, name = table.columns[column][row], shown(table.names[column])
+    words = row < 20 and all(kind(table.columns[other][row]) == "word" for other in columns)
+    headless = row == 0 and table.names[:2] == ["1", "2"] and table.unit == "line"
+    hint = f"; if this is the header, set data.header={table.rows[row]}" if words or headless else ""
+    if cell == "" or cell != cell:
+        return table.error(f"column {name} has no value; fill in or remove the row{hint}", row)
+    if isinstance(cell, str) and kind(cell) == "number" and spelled_number(plain(cell), mark) is None:
+        cause = f"{shown(cell)} in column {name} does not fit the decimal {_WORDS[mark]} of {reason}"
+        return table.error(cause, row)
+    return table.error(f"column {name} has {shown(cell)}, which is not a finite number{hint}", row)

@@ -1,0 +1,93 @@
+"""The reader of point patterns."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from torchdpp.data.coordinates import table_points
+from torchdpp.data.files import check_selectors, open_file, read_table
+from torchdpp.data.groups import PatternGroup, gather
+from torchdpp.data.options import Options, as_name, as_names
+from torchdpp.data.robjects import frame_table, is_frame, read_r_object
+from torchdpp.data.spatstat import spatstat_points
+from torchdpp.errors import InputError
+from torchdpp.windows import BoxWindow
+
+
+def read_patterns(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str] | str | None = None,
+    realization: str | None = None,
+    group: str | None = None,
+    window: Any = None,
+    drop_duplicates: bool = False,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header: bool | int | None = None,
+    sheet: str | None = None,
+    name: str | None = None,
+) -> list[PatternGroup]:
+    """Read point patterns from delimited text, ``.npy``, ``.xlsx``, Parquet or R's ``.rda`` and ``.rds``.
+
+    What is left as None is worked out from the file. Messages call each keyword ``data.<keyword>``, as the
+    command line does.
+
+    Args:
+        path: The file.
+        columns: The 1 to 3 columns of coordinates. By default x, y and z, or else the numeric columns.
+            Without a header the columns are named "1", "2" and so on.
+        realization: The column whose labels split the rows into patterns.
+        group: The column whose labels split the patterns into groups.
+        window: The box that was observed, as :class:`~torchdpp.BoxWindow` takes it. By default the one in the
+            file, or else an estimate from each group's points.
+        drop_duplicates: Keep the first of equal points within a pattern, instead of refusing them.
+        encoding: The encoding of a text file that has no byte-order mark.
+        separator: "comma", "semicolon", "tab", "space" or "pipe", or the character itself.
+        decimal: "point" or "comma", or the character itself.
+        header: Whether there is a header, or its line, counted from 1.
+        sheet: The name of a sheet in a workbook.
+        name: The name of an object in an ``.rda`` file.
+
+    Returns:
+        The groups in order of first appearance; just one if there are none.
+
+    Raises:
+        InputError: With one line that names the file, the cause, and the line or row if there is one.
+
+    Example:
+        >>> (trees,) = td.data.read_patterns("trees.csv", window=[(0, 56), (0, 38)])
+        >>> trees.realizations[0].shape
+        torch.Size([134, 2])
+    """
+    names = as_names(columns, "columns")
+    realization, group = as_name(realization, "realization"), as_name(group, "group")
+    box = None if window is None else BoxWindow(window)
+    if not isinstance(drop_duplicates, bool):
+        raise InputError(f"data.drop_duplicates must be true or false, not {drop_duplicates!r}")
+    options = Options.checked(
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header=header,
+        sheet=sheet,
+        name=name,
+        # A cell that says "null" is usually a gap, so it must not mark its row as the header.
+        wanted=[*(names or ()), *(label for label in (realization, group) if label != "null")],
+    )
+
+    file = open_file(path)
+    if file.format == "rda":
+        check_selectors(file, options)
+        source, value = read_r_object(file.data, file.source, options)
+        if not is_frame(value):
+            points = spatstat_points(
+                source, value, columns=names, realization=realization, group=group, with_windows=box is None
+            )
+            return gather(points, box, drop_duplicates)
+        table = frame_table(source, value)
+    else:
+        table = read_table(file, options)
+    points = table_points(table, columns=names, realization=realization, group=group, decimal=options.decimal)
+    return gather(points, box, drop_duplicates)
