@@ -1,1 +1,73 @@
+"""Determinantal point processes for PyTorch, with exact answers or error bounds."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchdpp.errors import ConvergenceWarning, GapError, InputError, MemoryLimitError
+
+if TYPE_CHECKING:
+    from torchdpp import data, training
+    from torchdpp.measures.counting import CountingMeasure
+    from torchdpp.measures.gaussian import GaussianMeasure
+    from torchdpp.measures.uniform import UniformMeasure
+    from torchdpp.numerics.bounds import Bounds
+    from torchdpp.numerics.memory import memory_limit
+    from torchdpp.plots.report import plot_fit
+    from torchdpp.storage.models import load, save
+    from torchdpp.training.fitting import fit
+    from torchdpp.training.result import FitResult
+    from torchdpp.variational.model import VariationalDPP
+    from torchdpp.windows import BoxWindow
+
 __version__ = "0.1.0"
+
+# Each name is imported on first use, so that nobody pays for Lightning or matplotlib without needing them.
+_HOMES = {
+    "Bounds": "numerics.bounds",
+    "BoxWindow": "windows",
+    "CountingMeasure": "measures.counting",
+    "FitResult": "training.result",
+    "GaussianMeasure": "measures.gaussian",
+    "UniformMeasure": "measures.uniform",
+    "VariationalDPP": "variational.model",
+    "fit": "training.fitting",
+    "load": "storage.models",
+    "memory_limit": "numerics.memory",
+    "plot_fit": "plots.report",
+    "save": "storage.models",
+}
+_SUBPACKAGES = ("data", "training")
+
+__all__ = [
+    "Bounds",
+    "BoxWindow",
+    "ConvergenceWarning",
+    "CountingMeasure",
+    "FitResult",
+    "GapError",
+    "GaussianMeasure",
+    "InputError",
+    "MemoryLimitError",
+    "UniformMeasure",
+    "VariationalDPP",
+    "data",
+    "fit",
+    "load",
+    "memory_limit",
+    "plot_fit",
+    "save",
+    "training",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

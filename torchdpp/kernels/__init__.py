@@ -1,0 +1,1 @@
+"""The one doorway to GPyTorch's kernels, and what can be read from their structure. Internal."""

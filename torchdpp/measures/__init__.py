@@ -1,0 +1,1 @@
+"""Base measures. They are exported from ``torchdpp`` itself."""

@@ -1,0 +1,1 @@
+"""Factorizations, quadrature, intervals and input checks. Internal."""

@@ -1,0 +1,1 @@
+"""Saving and loading. ``save`` and ``load`` are exported from ``torchdpp`` itself."""

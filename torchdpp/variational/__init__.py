@@ -1,0 +1,1 @@
+"""Bounds on the likelihood through inducing points (Bardenet and Titsias, 2015)."""

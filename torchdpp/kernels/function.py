@@ -1,0 +1,126 @@
+"""Matrix entries from a GPyTorch kernel: dense, in float64, and free of GPyTorch's global settings."""
+
+import copy
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from torchdpp.errors import InputError
+from torchdpp.kernels.distances import covar_dist
+from torchdpp.kernels.structure import GaussianForm, gaussian_form, is_shift_invariant
+
+# Distances tried for the correlation length, as shares of the longest: eight to an octave.
+_LADDER = [2 ** (-rung / 8) for rung in range(8 * 24)]
+
+
+class KernelFunction:
+    """A kernel at its present parameters, as a function of offsets from ``origin`` (d,).
+
+    Offsets keep their digits where coordinates are large, as on maps. A shift-invariant kernel never sees
+    the origin. This is a cheap value: make a new one after the parameters change.
+    """
+
+    def __init__(self, kernel: Kernel, origin: Tensor) -> None:
+        self.origin = origin
+        self.shift_invariant = is_shift_invariant(kernel)
+        self._kernel = _exact_view(kernel)
+        self._axis: int | None = None
+
+    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
+        """The matrix (..., n, m) between offsets (..., n, d) and (..., m, d)."""
+        return self._evaluate(left, right, diag=False, shape=(*left.shape[:-1], right.shape[-2]))
+
+    def diagonal(self, offsets: Tensor) -> Tensor:
+        """L(x, x) at offsets (n, d)."""
+        return self._evaluate(offsets, offsets, diag=True, shape=(len(offsets),))
+
+    @property
+    def dim(self) -> int:
+        return len(self.origin) if self._axis is None else 1
+
+    def at_origin(self) -> Tensor:
+        return self.diagonal(self.origin.new_zeros(1, self.dim))[0]
+
+    def along(self, axis: int) -> "KernelFunction":
+        """The kernel on the line through the origin along one axis, as a function of offsets (n, 1)."""
+        line = copy.copy(self)
+        line._axis = axis
+        return line
+
+    def gaussian_form(self) -> GaussianForm | None:
+        form = gaussian_form(self._kernel, len(self.origin))
+        if form is None or self._axis is None:
+            return form
+        return GaussianForm(form.amplitude, form.lengthscale[self._axis, None])
+
+    @torch.no_grad()
+    def correlation_length(self, axis: int, longest: float) -> float:
+        """Where the correlation with the origin first falls to 0.6 along an axis, up to ``longest``.
+
+        That is about the lengthscale of a Gaussian kernel. The answer comes from a fixed ladder, so whatever
+        is sized by it stays the same under small changes of the parameters.
+        """
+        line, distances = self.along(axis), longest * self.origin.new_tensor(_LADDER)[:, None]
+        at_origin = line.at_origin()
+        scale = at_origin if self.shift_invariant else (at_origin * line.diagonal(distances)).sqrt()
+        correlation = line(distances.new_zeros(1, 1), distances)[0] / scale
+        fallen = distances[correlation < 0.6]
+        return float(fallen.min()) if len(fallen) else longest
+
+    def _evaluate(self, left: Tensor, right: Tensor, diag: bool, shape: tuple[int, ...]) -> Tensor:
+        with (
+            settings.lazily_evaluate_kernels(False),
+            settings.fast_computations(False, False, False),
+            # Bypasses GPyTorch's own backward passes, whose second derivatives are wrong.
+            settings.trace_mode(True),
+        ):
+            values = to_dense(self._kernel(self._place(left), self._place(right), diag=diag))
+        if values.shape != shape:
+            raise InputError(
+                f"the kernel must give one number for each pair of points, shape {shape}, "
+                f"but gave shape {tuple(values.shape)}"
+            )
+        if not values.detach().sum().isfinite():
+            raise InputError("the kernel gave values that are not finite; check its parameters")
+        return values.double()
+
+    def _place(self, offsets: Tensor) -> Tensor:
+        if self._axis is not None:
+            offsets = nn.functional.pad(offsets, (self._axis, len(self.origin) - 1 - self._axis))
+        return offsets if self.shift_invariant else offsets + self.origin
+
+
+def _exact_view(module: Any) -> Any:
+    """A twin of the module that shares its tensors, but takes exact distances and returns dense matrices.
+
+    This serves every kernel built on ``covar_dist``, users' own too, and leaves the original untouched.
+    """
+    if module is None or isinstance(module, torch.jit.ScriptModule):
+        return module
+    view = object.__new__(type(module))
+    state = vars(view)
+    state.update(vars(module))
+    state["_modules"] = {name: _exact_view(child) for name, child in module._modules.items()}
+    state["_parameters"] = {name: _widen(value) for name, value in module._parameters.items()}
+    # Otherwise the dict is shared: some kernels draw a buffer on their first call, and must keep it.
+    if any(_widen(value) is not value for value in module._buffers.values()):
+        state["_buffers"] = {name: _widen(value) for name, value in module._buffers.items()}
+    if isinstance(module, Kernel):
+        if type(module).covar_dist is Kernel.covar_dist:
+            state["covar_dist"] = covar_dist
+        # Lazy operators multiply through approximate roots.
+        state["forward"] = partial(_dense, view.forward)
+    return view
+
+
+def _dense(forward: Any, *args: Any, **kwargs: Any) -> Tensor:
+    return to_dense(forward(*args, **kwargs))
+
+
+def _widen(value: Tensor | None) -> Tensor | None:
+    return value.double() if value is not None and value.is_floating_point() else value

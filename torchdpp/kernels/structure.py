@@ -1,0 +1,103 @@
+"""What a kernel's composition tells: whether it ignores shifts, factors over axes, or is Gaussian.
+
+Classes are matched exactly, since a subclass may compute anything. An unknown kernel takes the general path.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from gpytorch import kernels
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchdpp.errors import InputError
+
+_SHIFT_INVARIANT = (
+    kernels.ConstantKernel,
+    kernels.CosineKernel,
+    kernels.MaternKernel,
+    kernels.PeriodicKernel,
+    kernels.PiecewisePolynomialKernel,
+    kernels.RBFKernel,
+    kernels.RQKernel,
+    kernels.SpectralMixtureKernel,
+)
+_SEPARABLE = (kernels.ConstantKernel, kernels.PeriodicKernel, kernels.RBFKernel)
+
+
+class GaussianForm(NamedTuple):
+    """``amplitude · exp(−Σ (xᵢ − yᵢ)² / 2 lengthscaleᵢ²)``."""
+
+    amplitude: Tensor
+    lengthscale: Tensor
+
+
+def check_kernel(kernel: object, dim: int) -> None:
+    """Refuse what is not one scalar-valued GPyTorch kernel on ``dim`` coordinates."""
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"kernel must be a gpytorch.kernels.Kernel, not {type(kernel).__name__}")
+    if len(kernel.batch_shape):
+        raise InputError(f"the kernel must be a single one, but has batch shape {tuple(kernel.batch_shape)}")
+    for factor, axes in _factors(kernel, list(range(dim))):
+        if type(factor) in _SHIFT_INVARIANT and factor.ard_num_dims not in (None, len(axes)):
+            raise InputError(
+                f"the kernel has ard_num_dims={factor.ard_num_dims}, but the points have {len(axes)} coordinates"
+            )
+
+
+def is_shift_invariant(kernel: Kernel) -> bool:
+    """Whether the kernel is known to depend on x − y alone. ``Kernel.is_stationary`` only guesses."""
+    if type(kernel) is kernels.ScaleKernel:
+        return is_shift_invariant(kernel.base_kernel)
+    if type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel):
+        return all(is_shift_invariant(part) for part in kernel.kernels)
+    return type(kernel) in _SHIFT_INVARIANT
+
+
+def is_separable(kernel: Kernel, dim: int) -> bool:
+    """Whether the kernel is a product of one kernel per axis, shift-invariant if there are several."""
+    return dim == 1 or (
+        is_shift_invariant(kernel)
+        and all(
+            len(axes) == 1 or type(factor) in (*_SEPARABLE, kernels.ScaleKernel)
+            for factor, axes in _factors(kernel, list(range(dim)))
+        )
+    )
+
+
+def gaussian_form(kernel: Kernel, dim: int) -> GaussianForm | None:
+    """The kernel's amplitude and lengthscales (dim,), if it is a scaled product of RBF kernels."""
+    amplitudes: list[Tensor] = []
+    precisions: list[list[Tensor]] = [[] for _ in range(dim)]
+    for factor, axes in _factors(kernel, list(range(dim))):
+        if type(factor) is kernels.ScaleKernel:
+            amplitudes.append(factor.outputscale.reshape(()))
+        elif type(factor) is kernels.RBFKernel:
+            for axis, length in zip(axes, factor.lengthscale.flatten().expand(len(axes)), strict=True):
+                precisions[axis].append(length**-2)
+        else:
+            return None
+    if not all(precisions):
+        return None
+    lengthscale = torch.stack([sum(terms[1:], terms[0]) for terms in precisions]).rsqrt()
+    return GaussianForm(torch.stack([lengthscale.new_ones(()), *amplitudes]).prod(), lengthscale)
+
+
+def _factors(kernel: Kernel, axes: list[int], select: bool = True) -> Iterator[tuple[Kernel, list[int]]]:
+    """The factors of a product, each with the axes that it sees. A ScaleKernel stands for its scale."""
+    if select and kernel.active_dims is not None:
+        active = kernel.active_dims.flatten().tolist()
+        if not all(0 <= index < len(axes) for index in active):
+            raise InputError(
+                f"the kernel has active_dims={active}, but the points have {len(axes)} coordinates"
+            )
+        axes = [axes[index] for index in active]
+    if type(kernel) is kernels.ProductKernel:
+        for part in kernel.kernels:
+            yield from _factors(part, axes)
+        return
+    yield kernel, axes
+    if type(kernel) is kernels.ScaleKernel:
+        # A ScaleKernel selects in its base kernel's place.
+        yield from _factors(kernel.base_kernel, axes, select=False)

@@ -1,0 +1,114 @@
+"""Distributions on a line, centered at zero, with the integrals that the bounds need.
+
+``level`` says how much of a distribution may be left out: a share of about exp(−level).
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpp.numerics.quadrature import gauss_legendre
+
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+class Estimate(NamedTuple):
+    """Values, with a bound on the error of each."""
+
+    value: Tensor
+    error: Tensor
+
+
+class Axis(Protocol):
+    def reach(self, level: float) -> Tensor:
+        """The half-width of the interval that holds all but exp(−level) of the distribution."""
+
+    def log_density(self, offsets: Tensor) -> Tensor: ...
+
+    def cover(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """Offsets that reach well into the tails, from uniform numbers, with their importance weights."""
+
+    def rule(self, count: int, level: float) -> tuple[Tensor, Tensor]:
+        """About ``count`` quadrature nodes and weights, within ``reach(level)``."""
+
+    def gaussian_overlap(self, middle: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tensor]:
+        """E exp(−(x − middle)² / lengthscale²), and the size of the terms whose rounding it carries."""
+
+    def gaussian_traces(self, lengthscale: Tensor, count: int) -> tuple[Tensor, Estimate]:
+        """For the Gaussian kernel's operator: λ ≥ its norm, and tr Lᵏ / λᵏ⁻¹ for k = 1 … count."""
+
+
+class UniformAxis(NamedTuple):
+    half_width: Tensor
+
+    def reach(self, level: float) -> Tensor:
+        return self.half_width
+
+    def log_density(self, offsets: Tensor) -> Tensor:
+        return -(2 * self.half_width).log().expand_as(offsets)
+
+    def cover(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        return (2 * shares - 1) * self.half_width, torch.ones_like(shares)
+
+    def rule(self, count: int, level: float) -> tuple[Tensor, Tensor]:
+        nodes, weights = gauss_legendre(count)
+        return nodes.to(self.half_width) * self.half_width, weights.to(self.half_width)
+
+    def gaussian_overlap(self, middle: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tensor]:
+        right = torch.erf((self.half_width - middle) / lengthscale)
+        left = torch.erf((self.half_width + middle) / lengthscale)
+        factor = lengthscale * math.sqrt(math.pi) / (4 * self.half_width)
+        return factor * (right + left), factor * (2 * (right.square() + left.square())).sqrt()
+
+    def gaussian_traces(self, lengthscale: Tensor, count: int) -> tuple[Tensor, Estimate]:
+        # tr Lᵏ integrates a closed Gaussian walk of k steps. One of range R (in lengthscales) fits in a share
+        # (1 − sR)₊ of the interval. The mean of 1 − sR is known; P(R > r) ≤ 2 exp(−r²/2k) bounds the rest.
+        s = lengthscale / (2 * self.half_width)
+        k = torch.arange(1, count + 1).to(s)
+        fits = 1 - s * torch.from_numpy(_mean_bridge_ranges(count)).to(s)
+        overhang = 2 * s**2 * k * torch.exp(-1 / (2 * s**2 * k))
+        return s * _ROOT_TWO_PI, Estimate(fits / k.sqrt(), overhang / k.sqrt())
+
+
+class GaussianAxis(NamedTuple):
+    scale: Tensor
+
+    def reach(self, level: float) -> Tensor:
+        return math.sqrt(2 * level) * self.scale
+
+    def log_density(self, offsets: Tensor) -> Tensor:
+        return -0.5 * (offsets / self.scale).square() - (self.scale * _ROOT_TWO_PI).log()
+
+    def cover(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        wider = 2.0
+        standard = torch.special.ndtri(shares)
+        return wider * standard * self.scale, wider * torch.exp((1 - wider**2) / 2 * standard.square())
+
+    def rule(self, count: int, level: float) -> tuple[Tensor, Tensor]:
+        # The midpoint rule converges geometrically on integrands that vanish at both ends.
+        step = 2 * math.sqrt(2 * level) / count
+        standard = (torch.arange(count).to(self.scale) - (count - 1) / 2) * step
+        return standard * self.scale, torch.exp(-0.5 * standard.square()) * step / _ROOT_TWO_PI
+
+    def gaussian_overlap(self, middle: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tensor]:
+        variance = lengthscale.square() + 2 * self.scale.square()
+        exponent = middle.square() / variance
+        value = lengthscale * variance.rsqrt() * torch.exp(-exponent)
+        return value, value * (1 + exponent / 4)
+
+    def gaussian_traces(self, lengthscale: Tensor, count: int) -> tuple[Tensor, Estimate]:
+        # The eigenvalues are λ (1 − λ)ʲ for j ≥ 0.
+        norm = 2 / (1 + (1 + 4 * (self.scale / lengthscale).square()).sqrt())
+        traces = -norm / torch.expm1(torch.arange(1, count + 1).to(norm) * torch.log1p(-norm))
+        return norm, Estimate(traces, torch.zeros_like(traces))
+
+
+@cache
+def _mean_bridge_ranges(count: int) -> np.ndarray:
+    """The mean range of a closed walk of k standard normal steps: Σⱼ E|Sⱼ| / j, by Kac's formula."""
+    k, j = np.ogrid[1 : count + 1, 1 : count + 1]
+    return np.sqrt(2 / np.pi * np.maximum(k - j, 0) / (k * j)).sum(axis=1)

@@ -1,0 +1,58 @@
+"""The Gaussian measure."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdpp.errors import InputError
+from torchdpp.measures.axes import Axis, GaussianAxis
+from torchdpp.measures.base import ContinuousMeasure
+from torchdpp.numerics.inputs import as_real
+
+
+class GaussianMeasure(ContinuousMeasure):
+    """μ′(x) = mass · ∏ᵢ N(xᵢ | locᵢ, scaleᵢ²), with all three learnable.
+
+    Args:
+        loc: The center: a number for each of one to three axes, or one for all.
+        scale: The standard deviation, likewise. Each axis then learns its own.
+        mass: The total mass.
+    """
+
+    parameter_names = ("mass", "loc", "scale")
+
+    def __init__(self, loc: Any, scale: Any, mass: Any = 1.0) -> None:
+        loc, scale = torch.atleast_1d(as_real(loc, "loc"), as_real(scale, "scale"))
+        super().__init__(mass, loc.device)
+        dim = max(len(loc), len(scale))
+        if loc.ndim > 1 or scale.ndim > 1 or not 1 <= dim <= 3 or not {len(loc), len(scale)} <= {1, dim}:
+            raise InputError(
+                "loc and scale must each have one number, or one for each of 1 to 3 axes, "
+                f"not shapes {tuple(loc.shape)} and {tuple(scale.shape)}"
+            )
+        self.loc = nn.Parameter(loc.detach().expand(dim).clone())
+        self.log_scale = nn.Parameter(torch.zeros_like(self.loc))
+        self.scale = scale
+
+    @property
+    def scale(self) -> Tensor:
+        return self.log_scale.double().exp()
+
+    @scale.setter
+    def scale(self, value: Any) -> None:
+        scale = as_real(value, "scale").detach()
+        if scale.shape not in ((), (1,), self.log_scale.shape) or not (scale > 0).all():
+            raise InputError(f"scale must be positive, one number or one for each axis, not {scale.tolist()}")
+        with torch.no_grad():
+            self.log_scale.copy_(scale.log())
+
+    @property
+    def center(self) -> Tensor:
+        return self.loc.double()
+
+    def axes(self) -> list[Axis]:
+        return [GaussianAxis(scale) for scale in self.scale]
+
+    def extra_repr(self) -> str:
+        return f"loc={self.loc.tolist()}, scale={self.scale.tolist()}, mass={self.mass.item():.6g}"

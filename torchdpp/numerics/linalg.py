@@ -1,0 +1,110 @@
+"""Cholesky factorizations whose rounding is accounted for."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.numerics.bounds import Bounds
+
+EPS = torch.finfo(torch.float64).eps
+_TINY = torch.finfo(torch.float64).tiny ** 0.5
+# Rounding in a Gram matrix of float64 entries is far below this share of its diagonal.
+_MOST_ROUNDING = 1e-6
+_NOT_DEFINITE = "the kernel is not positive semidefinite at these points, so it defines no DPP"
+
+
+def jittered_cholesky(gram: Tensor, jitter: Tensor | float) -> Tensor:
+    """The lower factor of ``gram + jitter · diag(gram)``, with more jitter if rounding requires it.
+
+    For the Gram matrix of inducing points only, where any jitter leaves both bounds valid.
+    """
+    diagonal = gram.diagonal()
+    # The floor serves points where the kernel vanishes.
+    scale = diagonal + EPS * diagonal.mean() + _TINY
+    while True:
+        factor, failed = torch.linalg.cholesky_ex(gram + torch.diag(jitter * scale))
+        if not failed:
+            return factor
+        if not jitter < _MOST_ROUNDING:
+            raise InputError(_NOT_DEFINITE)
+        jitter = jitter * 10
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def log_det_bounds(gram: Tensor) -> Bounds:
+    """Bounds on the log-determinants of Gram matrices (..., n, n) whose entries carry rounding.
+
+    The true matrix lies between ``gram ∓ δ·diag(gram)``, with δ the size of the rounding. The two agree to
+    many digits unless the matrix is nearly singular. Where it cannot be told from a singular one, the lower
+    end is −inf, with a zero gradient that leaves the rest of the batch finite.
+    """
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    with torch.no_grad():
+        inverse_root = (diagonal.clamp_min(0) + _TINY).rsqrt().unsqueeze(-1)
+        correlation_norm = ((gram.abs() @ inverse_root) * inverse_root).amax(dim=-2)
+    shift = 4 * EPS * correlation_norm * diagonal
+    lower = _log_det(gram - torch.diag_embed(shift))
+    upper = _log_det(gram + torch.diag_embed(shift))
+    failed = upper.isinf() & (diagonal != 0).all(dim=-1)
+    if failed.any():
+        # Kernels less accurate than usual need more room; one that fails even then is indefinite.
+        wider = _log_det(gram + torch.diag_embed(_MOST_ROUNDING * diagonal))
+        if (wider.isinf() & failed).any():
+            raise InputError(_NOT_DEFINITE)
+        upper = torch.where(failed, wider, upper)
+    return Bounds(lower, upper)
+
+
+def _log_det(matrix: Tensor) -> Tensor:
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    failed = info > 0
+    if failed.any():
+        # A failed factor would put NaN in the gradient, even when multiplied by zero.
+        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        factor = torch.linalg.cholesky(torch.where(failed[..., None, None], identity, matrix))
+    return torch.where(failed, -torch.inf, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1))
+
+
+@torch.no_grad()
+def pivoted_cholesky(
+    row: Callable[[int], Tensor],
+    diagonal: Tensor,
+    weights: Tensor,
+    *,
+    start: Tensor,
+    least: int,
+    most: int,
+    tolerance: float,
+) -> Tensor:
+    """Greedy pivots of an N × N Gram matrix that is read one row at a time.
+
+    Args:
+        row: Returns the matrix's row of a given index.
+        diagonal: Its diagonal, (N,).
+        weights: Each pivot has the largest weighted residual diagonal.
+        start: The rows (k, N) of a partial factor to continue from.
+        least: Take at least this many pivots, or all N.
+        most: Take at most this many.
+        tolerance: Stop once the weighted residual trace is this small.
+    """
+    most, done = min(most, len(diagonal)), len(start)
+    factor = diagonal.new_empty(done + most, len(diagonal))
+    factor[:done] = start
+    residual = (diagonal - start.square().sum(dim=0)).clamp_min(0)
+    taken = torch.zeros_like(diagonal, dtype=torch.bool)
+    pivots: list[int] = []
+    while len(pivots) < most and (len(pivots) < least or residual @ weights > tolerance):
+        pivot = int((residual * weights).masked_fill(taken, -1).argmax())
+        pivots.append(pivot)
+        taken[pivot] = True
+        # Past the numerical rank, a new row would be amplified rounding.
+        if residual[pivot] > 64 * EPS * diagonal[pivot]:
+            factor[done] = (row(pivot) - factor[:done, pivot] @ factor[:done]) / residual[pivot].sqrt()
+            residual = (residual - factor[done].square()).clamp_min(0)
+            done += 1
+    return torch.tensor(pivots, dtype=torch.long, device=diagonal.device)

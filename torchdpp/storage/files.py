@@ -1,0 +1,80 @@
+"""The container: written atomically, versioned, checksummed, and read without running anything."""
+
+import os
+import uuid
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import torch
+
+from torchdpp.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def as_path(path: Any, name: str = "path") -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"{name} must be a path, not {path!r}")
+    return Path(path).expanduser()
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of ``path`` only once it is whole and on disk."""
+    target = path.resolve()
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with temporary.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def write_archive(path: Path, contents: dict[str, Any]) -> None:
+    with atomic_write(path) as file:
+        torch.save({"format": "torchdpp", "format_version": FORMAT_VERSION, **contents}, file)
+
+
+def read_archive(path: Path) -> dict[str, Any]:
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+    with file, warnings.catch_warnings(), reading(path):
+        warnings.simplefilter("ignore")
+        # torch.load skips the checksums, and would take a flipped bit for a parameter's value.
+        with zipfile.ZipFile(file) as archive:
+            if any(member.CRC for member in archive.infolist()) and archive.testzip() is not None:
+                raise InputError(f"{path} is damaged: its contents do not match their checksum")
+        file.seek(0)
+        contents = torch.load(file, map_location="cpu", weights_only=True)
+        if not isinstance(contents, dict) or contents.get("format") != "torchdpp":
+            raise InputError(f"{path} was not written by torchdpp")
+        if contents["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {contents['format_version']}, and this torchdpp reads up to "
+                f"{FORMAT_VERSION}; upgrade torchdpp"
+            )
+        return contents
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Damage surfaces as almost any exception of zipfile, pickle or a constructor; report it as one."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is damaged, or is not a torchdpp model ({type(error).__name__})") from error

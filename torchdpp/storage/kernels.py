@@ -1,0 +1,137 @@
+"""Kernels as plain descriptions. A name in a file only ever selects from the tables here."""
+
+from typing import Any
+
+import torch
+from gpytorch import constraints, kernels, priors
+from gpytorch.kernels import Kernel
+
+from torchdpp.kernels.parameters import constrained_parameters
+
+# Each class, with the constructor arguments that it keeps as attributes.
+_KERNELS: dict[str, tuple[type[Kernel], tuple[str, ...]]] = {
+    "additive": (kernels.AdditiveKernel, ()),
+    "constant": (kernels.ConstantKernel, ()),
+    "cosine": (kernels.CosineKernel, ()),
+    "linear": (kernels.LinearKernel, ("ard_num_dims",)),
+    "matern": (kernels.MaternKernel, ("nu", "ard_num_dims")),
+    "periodic": (kernels.PeriodicKernel, ("ard_num_dims",)),
+    "piecewise_polynomial": (kernels.PiecewisePolynomialKernel, ("q", "ard_num_dims")),
+    "polynomial": (kernels.PolynomialKernel, ("power",)),
+    "product": (kernels.ProductKernel, ()),
+    "rbf": (kernels.RBFKernel, ("ard_num_dims",)),
+    "rq": (kernels.RQKernel, ("ard_num_dims",)),
+    "scale": (kernels.ScaleKernel, ()),
+    "spectral_mixture": (kernels.SpectralMixtureKernel, ("num_mixtures", "ard_num_dims")),
+}
+_CONSTRAINTS = {
+    "greater_than": (constraints.GreaterThan, ("lower_bound",)),
+    "interval": (constraints.Interval, ("lower_bound", "upper_bound")),
+    "less_than": (constraints.LessThan, ("upper_bound",)),
+    "positive": (constraints.Positive, ()),
+}
+_PRIORS = {
+    "gamma": (priors.GammaPrior, ("concentration", "rate")),
+    "half_cauchy": (priors.HalfCauchyPrior, ("scale",)),
+    "half_normal": (priors.HalfNormalPrior, ("scale",)),
+    "log_normal": (priors.LogNormalPrior, ("loc", "scale")),
+    "normal": (priors.NormalPrior, ("loc", "scale")),
+    "uniform": (priors.UniformPrior, ("low", "high")),
+}
+_TRANSFORMS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "exp": {"transform": torch.exp, "inv_transform": torch.log},
+    "none": {"transform": None},
+}
+
+
+class _UnknownError(Exception):
+    """A part of the kernel is in none of the tables."""
+
+
+def describe_kernel(kernel: Kernel) -> dict[str, Any]:
+    """A description from which :func:`build_kernel` makes the same kernel, or else just the class's name."""
+    try:
+        description = _describe(kernel)
+        # Shared parameters, added buffers and unusual priors show as a different state.
+        if _layout(build_kernel(description)) == _layout(kernel):
+            return description
+    except _UnknownError:
+        pass
+    return {"type": "custom", "name": type(kernel).__name__}
+
+
+def build_kernel(description: dict[str, Any]) -> Kernel:
+    """A float64 kernel of the described structure, with its parameters yet to be loaded."""
+    cls, arguments = _look_up(_KERNELS, description)
+    for name, prior in description["priors"].items():
+        prior_class, values = _look_up(_PRIORS, prior)
+        arguments[f"{name}_prior"] = prior_class(**values)
+    kernel = cls(*map(build_kernel, description["parts"]), **arguments)
+    active = description["active_dims"]
+    kernel.active_dims = None if active is None else torch.tensor(active, dtype=torch.long)
+    for name, constraint in description["constraints"].items():
+        constraint_class, bounds = _look_up(_CONSTRAINTS, constraint)
+        kernel.register_constraint(
+            f"raw_{name}", constraint_class(**bounds, **_TRANSFORMS[constraint["transform"]])
+        )
+    return kernel.double()
+
+
+def _describe(kernel: Kernel) -> dict[str, Any]:
+    description = _entry(_KERNELS, kernel)
+    parts = [kernel.base_kernel] if description["type"] == "scale" else getattr(kernel, "kernels", [])
+    own = [item for item in constrained_parameters(kernel) if item.owner is kernel]
+    rules = {item.name: getattr(kernel, f"raw_{item.name}_constraint", None) for item in own}
+    beliefs = {item.name: getattr(kernel, f"{item.name}_prior", None) for item in own}
+    return description | {
+        "parts": [_describe(part) for part in parts],
+        "active_dims": None if kernel.active_dims is None else kernel.active_dims.tolist(),
+        "constraints": {
+            name: _entry(_CONSTRAINTS, rule) | {"transform": _transform_name(rule)}
+            for name, rule in rules.items()
+        },
+        "priors": {name: _entry(_PRIORS, prior) for name, prior in beliefs.items() if prior is not None},
+    }
+
+
+def _entry(table: dict[str, Any], part: Any) -> dict[str, Any]:
+    if not isinstance(part, constraints.Interval) and getattr(part, "_transform", None) is not None:
+        raise _UnknownError
+    for name, (cls, arguments) in table.items():
+        if type(part) is cls:
+            values = {key: getattr(part, key) for key in arguments}
+            return {"type": name, "arguments": {key: _plain(value) for key, value in values.items()}}
+    raise _UnknownError
+
+
+def _look_up(table: dict[str, Any], entry: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    cls, arguments = table[entry["type"]]
+    values = {key: entry["arguments"][key] for key in arguments}
+    if table is not _KERNELS:
+        values = {key: torch.tensor(value, dtype=torch.float64) for key, value in values.items()}
+    return cls, {key: value for key, value in values.items() if value is not None}
+
+
+def _transform_name(constraint: Any) -> str:
+    transform = constraint._transform
+    if transform is None:
+        return "none"
+    if transform is torch.exp:
+        return "exp"
+    if type(constraint) is constraints.Interval:
+        default = transform is torch.sigmoid
+    else:
+        default = type(transform) is torch.nn.Softplus and (transform.beta, transform.threshold) == (1, 20)
+    if not default:
+        raise _UnknownError
+    return "default"
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _layout(kernel: Kernel) -> tuple[Any, ...]:
+    shapes = {name: value.shape for name, value in kernel.state_dict().items()}
+    return shapes, len(list(kernel.parameters())), sorted(name for name, *_ in kernel.named_priors())

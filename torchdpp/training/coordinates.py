@@ -1,0 +1,82 @@
+"""Coordinates for the optimizer in which a step means the same whatever the data's units.
+
+GPyTorch's softplus is logarithmic for small values and linear for large ones, and locations are in the data's
+units. Stepping in raw parameters would make a fit in meters differ from the same fit in millimeters.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdpp.kernels.parameters import constrained_parameters
+from torchdpp.measures.base import ContinuousMeasure
+from torchdpp.measures.gaussian import GaussianMeasure
+from torchdpp.variational.free import FreePoints
+from torchdpp.variational.model import VariationalDPP, kernel_function
+
+
+@dataclass
+class Coordinate:
+    """How a step of about one moves a parameter by a sensible amount.
+
+    Attributes:
+        parameter: The raw parameter.
+        unit: A step is this much of it; None for a parameter of unknown meaning, which moves as it is.
+        constraint: A lower bound. A step then multiplies the distance from that bound by exp(step).
+    """
+
+    parameter: nn.Parameter
+    unit: Tensor | None = None
+    constraint: Any = None
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.unit is not None or self.constraint is not None
+
+    def moved(self, start: Tensor, step: Tensor) -> Tensor:
+        """The raw value after a step from ``start``; exactly ``start`` for a step of zero."""
+        if self.constraint is None:
+            return start + (step if self.unit is None else step * self.unit.to(step))
+        value, inverse = self.constraint.transform(start), self.constraint.inverse_transform
+        return start + (
+            inverse(value + (value - self.constraint.lower_bound) * step.expm1()) - inverse(value)
+        )
+
+
+@torch.no_grad()
+def coordinates_of(model: VariationalDPP) -> tuple[list[Coordinate], list[Coordinate]]:
+    """The coordinates of what is learnable: the kernel's and measure's parameters, and the inducing points."""
+    measure = model.measure
+    units: dict[Tensor, Tensor] = {}
+    if isinstance(measure, ContinuousMeasure):
+        units[measure.log_mass] = torch.ones(())
+    if isinstance(measure, GaussianMeasure):
+        units |= {measure.loc: measure.scale, measure.log_scale: torch.ones(())}
+    free = model.inducing.points if isinstance(model.inducing, FreePoints) else None
+    if free is not None:
+        units[free] = _inducing_unit(model)
+    parameters, inducing = [], []
+    for item in constrained_parameters(model):
+        if item.raw.requires_grad:
+            rule = item.constraint
+            bounded_below = (
+                rule is not None and rule.lower_bound.isfinite().all() and rule.upper_bound.isinf().all()
+            )
+            coordinate = Coordinate(item.raw, units.get(item.raw), rule if bounded_below else None)
+            (inducing if item.raw is free else parameters).append(coordinate)
+    return parameters, inducing
+
+
+def _inducing_unit(model: VariationalDPP) -> Tensor:
+    """The kernel's correlation length along each axis; in many dimensions, the items' spread."""
+    offsets, _ = model.measure.candidates(1024)
+    spread = offsets.std(dim=0, correction=0)
+    spread = torch.where(spread > 0, spread, 1.0)
+    if model.measure.dim > 3:
+        return spread
+    kernel = kernel_function(model)
+    return spread.new_tensor(
+        [kernel.correlation_length(axis, size) for axis, size in enumerate(spread.tolist())]
+    )

@@ -1,0 +1,235 @@
+"""Maximum likelihood from start to finish: start, optimize, refine, and say how it went."""
+
+import copy
+import inspect
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from torch import Tensor
+
+from torchdpp.errors import ConvergenceWarning, InputError
+from torchdpp.numerics.bounds import Bounds
+from torchdpp.numerics.inputs import one_of, positive_number, repeated_rows, whole_number
+from torchdpp.training.baseline import poisson_log_likelihood, shows_repulsion
+from torchdpp.training.datamodule import RealizationDataModule
+from torchdpp.training.journal import Journal, Progress
+from torchdpp.training.lightning import contained
+from torchdpp.training.module import DPPModule
+from torchdpp.training.monitor import Monitor, history_row
+from torchdpp.training.optimizer import NOT_FINITE
+from torchdpp.training.result import FitResult
+from torchdpp.training.start import started
+from torchdpp.variational.model import VariationalDPP, describe_inducing, rough_trace, tightest
+from torchdpp.variational.numerator import require_room
+
+_MOST_ROUNDS = 10
+
+
+def fit(
+    model: VariationalDPP,
+    realizations: Any,
+    *,
+    gap: float = 0.01,
+    validation: Any = None,
+    start: str = "data",
+    refine: bool = True,
+    max_inducing: int | None = None,
+    optimizer: str = "lbfgs",
+    learning_rate: float | None = None,
+    schedule: str = "joint",
+    batch_size: int | None = None,
+    max_epochs: int = 2000,
+    seed: int = 0,
+    progress: bool | None = None,
+    log: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    trainer: Mapping[str, Any] | None = None,
+) -> FitResult:
+    """Maximize the lower bound on the likelihood, refining until the bounds are ``gap`` apart at the optimum.
+
+    The model given is left as it is. If the gap or the optimum is not reached, the result says so, and a
+    ``ConvergenceWarning`` is issued. Parameters with ``requires_grad=False`` stay fixed.
+
+    Args:
+        model: The family to fit.
+        realizations: A list of (n, d) patterns, or of item indices under a counting measure.
+        gap: The widest interval to accept on the total log-likelihood.
+        validation: Realizations that are scored at each epoch but not trained on.
+        start: ``"data"`` starts from the data's spacing and size; ``"model"`` from the model's own values.
+        refine: Whether inducing points may be added.
+        max_inducing: The limit on that; see :meth:`VariationalDPP.refined`.
+        optimizer, learning_rate, schedule: See :class:`torchdpp.training.DPPModule`.
+        batch_size, seed: See :class:`torchdpp.training.RealizationDataModule`.
+        max_epochs: The limit over all rounds, those before a resume included.
+        progress: Whether to show a progress bar; by default, on a terminal.
+        log: A CSV file for the bounds at each epoch.
+        checkpoint: A file that is written every few seconds, on Ctrl-C and at the end.
+        resume: Continue from the checkpoint, as if the fit had not stopped.
+        trainer: Further arguments for Lightning's ``Trainer``, such as ``callbacks`` or ``max_time``.
+
+    Example:
+        >>> result = td.fit(td.VariationalDPP(RBFKernel(), td.UniformMeasure(window)), [points])
+        >>> result.model.kernel.lengthscale, result.log_likelihood, result.converged
+    """
+    module = DPPModule(model, optimizer=optimizer, learning_rate=learning_rate, schedule=schedule)
+    gap, max_epochs = positive_number(gap, "gap"), whole_number(max_epochs, "max_epochs")
+    one_of(start, "start", ("data", "model"))
+    options = _trainer_options(trainer, model.measure.center.device)
+    data = RealizationDataModule(
+        _checked(model, realizations, "realization"),
+        None if validation is None else _checked(model, validation, "validation realization"),
+        batch_size=batch_size,
+        seed=seed,
+    )
+    if not any(map(len, data.realizations)):
+        raise InputError("every realization is empty, so there is nothing to fit")
+    if optimizer == "lbfgs" and len(data.train_dataloader()) > 1:
+        raise InputError("L-BFGS needs all realizations in one batch; leave out batch_size, or use Adam")
+    require_room(sorted(map(len, data.realizations), reverse=True)[: data.batch_size])
+    journal = Journal(log, checkpoint, progress, resume)
+    journal.identify(model, data.realizations, {"optimizer": optimizer, "schedule": schedule})
+
+    def refined(model: VariationalDPP) -> VariationalDPP:
+        # Half the gap leaves the parameters room to move.
+        return tightest(model, gap / 2 / len(data.realizations), max_inducing)[0] if refine else model
+
+    with journal, torch.inference_mode(False), torch.enable_grad():
+        if resume:
+            model, state = journal.restore(model)
+        else:
+            # Coarse inducing points would mislead the very first round, so it too is refined.
+            model = refined(started(model, data.realizations) if start == "data" else copy.deepcopy(model))
+            state = _begin(model, data, Progress())
+        while True:
+            journal.begin_round(model, state)
+            module.model, monitor = model, Monitor(state, journal, gap, will_refine=refine)
+            if not state.settled and state.epoch < max_epochs:
+                _run(module, data, monitor, options | {"max_epochs": max_epochs - state.epoch})
+            total = _total(model, data.realizations, data.batch_size)
+            if total.gap <= gap or not (refine and state.settled and state.round < _MOST_ROUNDS):
+                break
+            finer = refined(model)
+            if not _total(finer, data.realizations, data.batch_size).gap <= max(0.8 * total.gap.item(), gap):
+                break
+            model, state = finer, _begin(finer, data, state.next_round())
+
+    shortfall = _shortfall(model, total, gap, state, monitor.refusal, refine)
+    if shortfall is not None:
+        warnings.warn(shortfall, ConvergenceWarning, stacklevel=2)
+    return _result(model, data, total, state, shortfall)
+
+
+def _checked(model: VariationalDPP, realizations: Any, name: str) -> list[Tensor]:
+    checked = [realization.detach() for realization in model.measure.check(realizations, name)]
+    for index, realization in enumerate(checked):
+        if len(repeats := repeated_rows(model.measure.locate(realization))):
+            first, second = repeats[0].tolist()
+            raise InputError(
+                f"rows {first} and {second} of {name} {index} are the same point, which has likelihood zero "
+                "under any DPP; drop the duplicates"
+            )
+    return checked
+
+
+def _trainer_options(given: Mapping[str, Any] | None, device: torch.device) -> dict[str, Any]:
+    options = dict(given or {})
+    for name in options:
+        if name == "max_epochs" or name not in inspect.signature(pl.Trainer).parameters:
+            raise InputError(f"fit cannot pass {name!r} to Lightning's Trainer")
+    if options.get("devices", 1) != 1 or options.get("num_nodes", 1) != 1:
+        raise InputError("fit runs on one device")
+    return {
+        "accelerator": device.type,
+        "devices": 1 if device.index is None else [device.index],
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+        "enable_progress_bar": False,
+        "num_sanity_val_steps": 0,
+        "inference_mode": False,
+        "use_distributed_sampler": False,
+    } | options
+
+
+def _begin(model: VariationalDPP, data: RealizationDataModule, state: Progress) -> Progress:
+    """Record the bounds at the start of a round."""
+    totals = [_total(model, part, data.batch_size) for part in (data.realizations, data.validation)]
+    if not totals[0].lower.isfinite():
+        raise InputError(NOT_FINITE)
+    train, validation = (torch.stack([total.lower, total.upper]) for total in totals)
+    state.history.append(history_row(model, state, train, validation if data.validation else None))
+    return state
+
+
+def _run(module: DPPModule, data: RealizationDataModule, monitor: Monitor, options: dict[str, Any]) -> None:
+    if not any(parameter.requires_grad for parameter in module.parameters()):
+        monitor.progress.settled = True
+        return
+    device, data._epochs_before = module.model.measure.center.device, monitor.progress.epoch
+    given = options.get("callbacks") or []
+    callbacks = [*(given if isinstance(given, list | tuple) else [given]), monitor]
+    with contained():
+        try:
+            trainer = pl.Trainer(**options | {"callbacks": callbacks})
+        except (MisconfigurationException, TypeError, ValueError) as error:
+            raise InputError(
+                f"Lightning's Trainer refused its options: {' '.join(str(error).split())}"
+            ) from error
+        trainer.fit(module, datamodule=data)
+    module.model.to(device).zero_grad()
+
+
+@torch.no_grad()
+def _total(model: VariationalDPP, realizations: list[Tensor], batch_size: int | None) -> Bounds:
+    step = batch_size or max(len(realizations), 1)
+    parts = [model.log_prob(realizations[at : at + step]).sum() for at in range(0, len(realizations), step)]
+    zero = model.measure.center.new_zeros(())
+    return Bounds(sum((part.lower for part in parts), zero), sum((part.upper for part in parts), zero))
+
+
+@torch.no_grad()
+def _shortfall(
+    model: VariationalDPP, total: Bounds, gap: float, state: Progress, refusal: str | None, refine: bool
+) -> str | None:
+    """Why the fit has not converged, or None if it has."""
+    if not state.settled:
+        return f"the fit stopped after {state.epoch} epochs, before the optimizer had settled; allow it more"
+    if refusal is not None:
+        return f"the optimizer was held back: {refusal}"
+    if total.gap <= gap:
+        return None
+    missed = f"the gap is {total.gap:.3g} at the optimum, not {gap:.3g}, with {describe_inducing(model)}"
+    if not refine:
+        return f"{missed}; refining is turned off"
+    if model.log_normalizer().gap < 1e-10 * rough_trace(model):
+        return (
+            f"{missed}; that is the limit of float64, as for a pattern too regular to have a finite best mass"
+        )
+    return f"{missed}; ask for a wider gap, or raise max_inducing or the memory limit"
+
+
+def _result(
+    model: VariationalDPP, data: RealizationDataModule, total: Bounds, state: Progress, shortfall: str | None
+) -> FitResult:
+    poisson = poisson_log_likelihood(model, data.realizations)
+    gain = None if poisson is None else Bounds(total.lower - poisson, total.upper - poisson)
+    return FitResult(
+        model=model,
+        log_likelihood=total,
+        converged=shortfall is None,
+        message=shortfall or f"converged in {state.epoch} epochs, with {describe_inducing(model)}",
+        poisson_log_likelihood=poisson,
+        gain=gain,
+        repulsion=None if gain is None else shows_repulsion(model, gain, state.settled),
+        validation_log_likelihood=_total(model, data.validation, data.batch_size)
+        if data.validation
+        else None,
+        history=state.history,
+        realizations=data.realizations,
+    )

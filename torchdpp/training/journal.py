@@ -1,0 +1,159 @@
+"""The record of a fit: its history, progress bar, CSV log and checkpoint."""
+
+import copy
+import csv
+import hashlib
+import io
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchdpp.errors import InputError
+from torchdpp.storage.files import as_path, atomic_write, read_archive, reading, write_archive
+from torchdpp.storage.models import copy_state, pack, unpack
+from torchdpp.variational.model import VariationalDPP
+
+_COLUMNS = ("epoch", "round", "inducing_points", "lower", "upper", "validation_lower", "validation_upper")
+_SECONDS_BETWEEN_WRITES = 2.0
+
+
+@dataclass
+class Progress:
+    """Where a fit stands. With the model, this is all that resuming needs.
+
+    A round is one run of the optimizer, between refinements of the inducing points.
+    """
+
+    epoch: int = 0
+    round: int = 1
+    best_loss: float = float("inf")
+    stalls: int = 0
+    decays: int = 0
+    settled: bool = False
+    optimizer: dict[str, Any] | None = None
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+    def next_round(self) -> "Progress":
+        return Progress(epoch=self.epoch, round=self.round + 1, history=self.history)
+
+
+class Journal:
+    """Keeps the state at the last whole epoch, and writes it every few seconds and on leaving, for any reason.
+
+    Args:
+        log: The CSV file, or None.
+        checkpoint: The checkpoint file, or None.
+        progress: Whether to show a bar; None for only on a terminal.
+        resume: Whether the files are to be continued. Otherwise they must not exist.
+    """
+
+    def __init__(self, log: Any, checkpoint: Any, progress: bool | None, resume: bool) -> None:
+        self._log = None if log is None else as_path(log, "log")
+        self._checkpoint = None if checkpoint is None else as_path(checkpoint, "checkpoint")
+        if resume and self._checkpoint is None:
+            raise InputError("resume=True needs the checkpoint to resume from")
+        for path in (self._log, self._checkpoint):
+            if path is not None and path.exists() and not resume:
+                raise InputError(
+                    f"{path} exists already; choose another path, or pass resume=True to continue"
+                )
+        self._shown = progress
+        self._bar: Any = None
+        self._identity: dict[str, Any] = {}
+        self._entry: dict[str, Any] | None = None
+        self._latest: tuple[Progress, dict[str, Any] | None] | None = None
+        self._written = -float("inf")
+
+    def identify(
+        self, model: VariationalDPP, realizations: Sequence[Tensor], options: dict[str, Any]
+    ) -> None:
+        """Note what a checkpoint must have in common with the fit that resumes it."""
+        if self._checkpoint is None:
+            return
+        digest = hashlib.sha256()
+        for realization in realizations:
+            digest.update(f"{len(realization)};".encode() + realization.cpu().numpy().tobytes())
+        entry = pack(model)
+        fixed = {name: entry["state_dict"][name] for name in entry["frozen"]}
+        if not list(model.measure.parameters()):
+            fixed |= model.measure.state_dict()
+        held = {
+            name: hashlib.sha256(value.cpu().numpy().tobytes()).hexdigest() for name, value in fixed.items()
+        }
+        self._identity = {
+            "data": digest.hexdigest(),
+            "kernel": entry["kernel"],
+            "measure": entry["measure"],
+            "fixed parameters": held,
+            **options,
+        }
+
+    def restore(self, model: VariationalDPP) -> tuple[VariationalDPP, Progress]:
+        path = self._checkpoint
+        assert path is not None
+        contents = read_archive(path)
+        if "training" not in contents:
+            raise InputError(f"{path} is a saved model, not the checkpoint of a fit")
+        with reading(path):
+            for name, value in self._identity.items():
+                if contents["training"]["identity"][name] != value:
+                    raise InputError(
+                        f"cannot resume from {path}: it was made with other settings for the {name}"
+                    )
+            restored = unpack(contents["models"][0], model.kernel, path)
+            return restored.to(model.measure.center.device), Progress(**contents["training"]["progress"])
+
+    def begin_round(self, model: VariationalDPP, progress: Progress) -> None:
+        self._entry = None if self._checkpoint is None else pack(model)
+        self.keep(model, progress)
+
+    def keep(self, model: VariationalDPP, progress: Progress) -> None:
+        """Take this state, which must be that between two epochs, as the one to resume from."""
+        kept = copy.copy(progress)
+        kept.history = list(progress.history)
+        entry = None
+        if self._entry is not None:
+            entry = self._entry | {"state_dict": copy_state(model)}
+            kept.optimizer = copy.deepcopy(progress.optimizer)
+        self._latest = kept, entry
+        if time.monotonic() - self._written > _SECONDS_BETWEEN_WRITES:
+            self._write()
+        row = progress.history[-1]
+        self._bar.set_postfix_str(
+            f"lower bound {row['lower']:.4f}, gap {row['upper'] - row['lower']:.2g}", False
+        )
+        self._bar.update(progress.epoch - self._bar.n)
+
+    def __enter__(self) -> "Journal":
+        disable = None if self._shown is None else not self._shown
+        self._bar = tqdm(desc="Fitting", unit=" epochs", disable=disable, leave=False)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+        self._write()
+
+    def _write(self) -> None:
+        if self._latest is None:
+            return
+        progress, entry = self._latest
+        if self._checkpoint is not None:
+            training = {"identity": self._identity, "progress": asdict(progress)}
+            write_archive(self._checkpoint, {"models": [entry], "training": training})
+        if self._log is not None:
+            _write_log(self._log, progress.history)
+        self._written = time.monotonic()
+
+
+def _write_log(path: Path, history: list[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, _COLUMNS, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(history)
+    with atomic_write(path) as file:
+        file.write(text.getvalue().encode())

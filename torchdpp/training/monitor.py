@@ -1,0 +1,96 @@
+"""The callback that records each epoch of a round and decides when the optimizer has settled."""
+
+import math
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from torchdpp.training.journal import Journal, Progress
+from torchdpp.variational.model import VariationalDPP, inducing_shape
+
+# Epochs without improvement that end L-BFGS, or that slow Adam down.
+_PATIENCE = {"lbfgs": 3, "adam": 15}
+_ADAM_DECAYS, _ADAM_DECAY = 4, 0.3
+
+
+class Monitor(pl.Callback):
+    """Stops the trainer once the total log-likelihood no longer improves by an amount that matters.
+
+    Args:
+        progress: Updated in place.
+        journal: Told of each epoch.
+        gap: The gap that the fit is to meet.
+        will_refine: Whether another round follows if it is not met.
+    """
+
+    def __init__(self, progress: Progress, journal: Journal, gap: float, will_refine: bool) -> None:
+        self.progress, self.journal, self.gap, self.will_refine = progress, journal, gap, will_refine
+        self.refusal: str | None = None
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        if self.progress.optimizer is not None:
+            trainer.optimizers[0].load_state_dict(self.progress.optimizer)
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self.loss, self.train = 0.0, torch.zeros(2, dtype=torch.float64)
+        self.validation: Tensor | None = None
+
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        loss, total = module._best
+        self.loss += loss * len(batch)
+        self.train += torch.stack([total.lower, total.upper]).cpu()
+
+    def on_validation_batch_end(
+        self,
+        trainer: pl.Trainer,
+        module: Any,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if not trainer.sanity_checking:
+            self.validation = outputs if self.validation is None else self.validation + outputs
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        progress = self.progress
+        optimizer: Any = trainer.optimizers[0]
+        progress.epoch += 1
+        progress.history.append(history_row(module.model, progress, self.train, self.validation))
+        progress.stalls = 0 if self.loss < progress.best_loss - self._tolerance() else progress.stalls + 1
+        if not progress.stalls:
+            progress.best_loss = self.loss
+        if progress.stalls >= _PATIENCE[module.method]:
+            if module.method == "adam" and progress.decays < _ADAM_DECAYS:
+                progress.stalls, progress.decays = 0, progress.decays + 1
+                for group in optimizer.param_groups:
+                    group["lr"] *= _ADAM_DECAY
+            else:
+                progress.settled = trainer.should_stop = True
+        progress.optimizer, self.refusal = optimizer.state_dict(), optimizer.refusal
+        self.journal.keep(module.model, progress)
+
+    def _tolerance(self) -> float:
+        """Polishing far below the present gap gains nothing, least of all before a refinement."""
+        gap = float(self.train[1] - self.train[0])
+        return max(1e-4 * min(self.gap, 0.01), (1e-2 if self.will_refine and gap > self.gap else 1e-3) * gap)
+
+
+def history_row(
+    model: VariationalDPP, progress: Progress, train: Tensor, validation: Tensor | None
+) -> dict[str, Any]:
+    """``train`` and ``validation`` are the (lower, upper) totals."""
+    held_out = (None, None) if validation is None else validation.tolist()
+    return {
+        "epoch": progress.epoch,
+        "round": progress.round,
+        "inducing_points": 0 if model.method == "series" else math.prod(inducing_shape(model)),
+        "lower": float(train[0]),
+        "upper": float(train[1]),
+        "validation_lower": held_out[0],
+        "validation_upper": held_out[1],
+    }

@@ -1,0 +1,174 @@
+"""PyTorch's L-BFGS and Adam, run in scale-free coordinates and kept away from infinite losses."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError, MemoryLimitError
+from torchdpp.training.coordinates import Coordinate
+
+# A line search goes no further than a factor of e² at once: far trials are costly, and can land in the basin
+# of the spurious maximum that a tiny lengthscale has on almost any data.
+_LONGEST_STEP = 2.0
+NOT_FINITE = (
+    "the likelihood is zero, or not finite, at these parameters; if no point is repeated, the lengthscale "
+    "is too long for points this close or the kernel's rank too low for so many"
+)
+
+
+class _Evaluation(NamedTuple):
+    values: list[Tensor]
+    loss: float
+    gradients: list[Tensor]
+
+
+class BlockOptimizer(torch.optim.Optimizer):
+    """Each step optimizes every block of coordinates in turn, the others held still.
+
+    Args:
+        blocks: One block optimizes jointly; two alternate.
+        method: ``"lbfgs"`` or ``"adam"``.
+        lr: Adam's learning rate, or the first trial of L-BFGS's line search.
+        iterations: L-BFGS iterations for each block in a step.
+    """
+
+    def __init__(
+        self, blocks: Sequence[Sequence[Coordinate]], method: str, lr: float, iterations: int
+    ) -> None:
+        self.blocks = [_Block(block, method) for block in blocks]
+        self.method, self.iterations = method, iterations
+        super().__init__([{"params": [item.parameter for item in block]} for block in blocks], {"lr": lr})
+
+    @property
+    def refusal(self) -> str | None:
+        """Why the last step could not try a point, if that was for want of memory."""
+        return next((block.refusal for block in self.blocks if block.refusal), None)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        if closure is None:
+            raise InputError("this optimizer needs a closure that evaluates the loss")
+        for block, group in zip(self.blocks, self.param_groups, strict=True):
+            block.inner.param_groups[0]["lr"] = group["lr"]
+            block.last = block.refusal = None
+            if self.method == "adam":
+                loss = block.iterate(closure)
+                continue
+            if len(self.blocks) > 1:
+                # The other block has moved, so the remembered curvature is of another function.
+                block.inner.state.clear()
+            for _ in range(self.iterations):
+                loss = block.iterate(closure)
+                if not any(step.any() for step in block.steps):
+                    # Otherwise the same fruitless direction would be tried for ever.
+                    block.inner.state.clear()
+                    break
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        blocks = [
+            {"inner": block.inner.state_dict(), "units": [item.unit for item in block.coordinates]}
+            for block in self.blocks
+        ]
+        return super().state_dict() | {"blocks": blocks}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict({key: state_dict[key] for key in ("state", "param_groups")})
+        for block, saved in zip(self.blocks, state_dict["blocks"], strict=True):
+            block.inner.load_state_dict(saved["inner"])
+            for item, unit in zip(block.coordinates, saved["units"], strict=True):
+                item.unit = unit
+
+
+class _Block:
+    """An inner optimizer over steps away from the parameters' present values.
+
+    Both methods remember only gradients and differences, so the steps can start from zero at each iteration.
+    """
+
+    def __init__(self, coordinates: Sequence[Coordinate], method: str) -> None:
+        self.coordinates = list(coordinates)
+        self.parameters = [item.parameter for item in coordinates]
+        self.steps = [torch.zeros_like(parameter, requires_grad=True) for parameter in self.parameters]
+        self.inner: torch.optim.Optimizer = (
+            torch.optim.Adam(self.steps)
+            if method == "adam"
+            else torch.optim.LBFGS(
+                self.steps,
+                max_iter=1,
+                max_eval=16,
+                history_size=30,
+                tolerance_change=1e-11,
+                line_search_fn="strong_wolfe",
+            )
+        )
+        self.last: _Evaluation | None = None
+        self.refusal: str | None = None
+
+    def iterate(self, closure: Callable[[], Any]) -> float:
+        """One iteration of the inner optimizer; returns the loss before it."""
+        starts = [parameter.detach().clone() for parameter in self.parameters]
+        first: tuple[float, list[Tensor]] | None = None
+
+        def trial() -> float:
+            nonlocal first
+            if first is None:
+                first = outcome = self._evaluate(closure, starts)
+            else:
+                outcome = self._try(closure, starts) or self._rebuff(*first)
+            for step, gradient in zip(self.steps, outcome[1], strict=True):
+                step.grad = gradient.contiguous()
+            return outcome[0]
+
+        for step in self.steps:
+            step.detach().zero_()
+        try:
+            self.inner.step(trial)
+        except BaseException:
+            self._set(starts)
+            raise
+        self._set(self._moved(starts))
+        assert first is not None
+        return first[0]
+
+    def _try(self, closure: Callable[[], Any], starts: list[Tensor]) -> tuple[float, list[Tensor]] | None:
+        pairs = zip(self.coordinates, self.steps, strict=True)
+        if not all(step.abs().max() <= _LONGEST_STEP for item, step in pairs if item.is_scaled):
+            return None
+        try:
+            return self._evaluate(closure, starts)
+        except InputError as error:
+            if isinstance(error, MemoryLimitError):
+                self.refusal = str(error)
+            return None
+
+    def _rebuff(self, loss: float, gradients: list[Tensor]) -> tuple[float, list[Tensor]]:
+        """A finite loss, as much worse as the trial promised to be better. Infinity would give NaN steps."""
+        promised = sum(
+            float((step.detach() * slope).sum()) for step, slope in zip(self.steps, gradients, strict=True)
+        )
+        return loss + abs(promised), [-slope for slope in gradients]
+
+    @torch.enable_grad()
+    def _evaluate(self, closure: Callable[[], Any], starts: list[Tensor]) -> tuple[float, list[Tensor]]:
+        """The loss at the present steps, and its gradient in them."""
+        values = self._moved(starts)
+        # An iteration begins where the last line search ended.
+        if self.last is None or not all(map(torch.equal, values, self.last.values)):
+            self._set(values)
+            loss = closure().item()
+            raw = [torch.zeros_like(p) if p.grad is None else p.grad.clone() for p in self.parameters]
+            if not (math.isfinite(loss) and all(gradient.isfinite().all() for gradient in raw)):
+                raise InputError(NOT_FINITE)
+            self.last = _Evaluation([value.detach() for value in values], loss, raw)
+        return self.last.loss, list(torch.autograd.grad(values, self.steps, self.last.gradients))
+
+    def _moved(self, starts: list[Tensor]) -> list[Tensor]:
+        return [item.moved(*pair) for item, *pair in zip(self.coordinates, starts, self.steps, strict=True)]
+
+    @torch.no_grad()
+    def _set(self, values: list[Tensor]) -> None:
+        for parameter, value in zip(self.parameters, values, strict=True):
+            parameter.copy_(value)

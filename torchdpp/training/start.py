@@ -1,0 +1,121 @@
+"""Starting values at the data's own scale."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from gpytorch import kernels
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.kernels.parameters import Constrained, constrained_parameters
+from torchdpp.measures.base import ContinuousMeasure
+from torchdpp.measures.gaussian import GaussianMeasure
+from torchdpp.variational.free import FreePoints
+from torchdpp.variational.model import VariationalDPP, kernel_function, rough_trace
+from torchdpp.variational.numerator import log_numerator
+
+# Their lengthscale is not a distance between points.
+_OTHER_UNITS = (kernels.ArcKernel, kernels.PeriodicKernel)
+
+
+@torch.no_grad()
+def started(model: VariationalDPP, realizations: Sequence[Tensor]) -> VariationalDPP:
+    """A copy of the model, with its learnable lengthscales, mass, location and scale set from the data.
+
+    The lengthscale starts at half the mean distance to the nearest neighbor. From far below that, a fit finds
+    the small gain over Poisson that any data offer; from far above, the likelihood is zero in float64.
+    """
+    patterns = [model.measure.locate(realization).cpu() for realization in realizations]
+    spread = torch.cat(patterns).std(dim=0, correction=0)
+    shapes = [torch.ones_like(spread)]
+    per_axis = any(item.raw.shape[-1] == len(spread) > 1 for item in _lengthscales(model))
+    if per_axis and spread.max() > 2 * spread.min() > 0:
+        # Either the axes have different units or the window is long and thin; the likelihood tells which.
+        shapes.append(spread)
+    candidates = [_started(copy.deepcopy(model), realizations, patterns, shape) for shape in shapes]
+    if len(candidates) == 1:
+        return candidates[0]
+    return max(candidates, key=lambda candidate: float(candidate.log_prob(realizations).lower.sum()))
+
+
+def _started(
+    model: VariationalDPP, realizations: Sequence[Tensor], patterns: list[Tensor], shape: Tensor
+) -> VariationalDPP:
+    if isinstance(model.measure, GaussianMeasure):
+        fit_moments(model.measure, torch.cat(patterns))
+    if lengthscales := _lengthscales(model):
+        _set_lengthscales(lengthscales, shape * _spacing([pattern / shape for pattern in patterns]) / 2)
+        # Tight clusters can leave a realization's matrix singular even so.
+        for _ in range(30):
+            numerator = log_numerator(kernel_function(model), model.measure, realizations)
+            if (numerator.upper - numerator.lower).max() < 1e-6:
+                break
+            for item in lengthscales:
+                item.assign(item.value / 2)
+    _set_size(model, sum(map(len, patterns)) / len(patterns))
+    if isinstance(model.inducing, FreePoints):
+        old, kernel = model.inducing, kernel_function(model)
+        if old.given or not old.points.requires_grad:
+            model.inducing = FreePoints.at(old.points, kernel, model.measure, given=True)
+        else:
+            model.inducing = FreePoints.picked(kernel, model.measure, len(old.points), len(old.points))
+        model.inducing.points.requires_grad_(old.points.requires_grad)
+    return model
+
+
+@torch.no_grad()
+def fit_moments(measure: GaussianMeasure, points: Tensor) -> None:
+    """Set what is learnable of the location and the scale to what is best for independent points."""
+    points = points.to(measure.loc)
+    if measure.loc.requires_grad:
+        measure.loc.copy_(points.mean(dim=0))
+    if measure.log_scale.requires_grad:
+        scale = (points - measure.loc).square().mean(dim=0).sqrt()
+        if not (scale > 0).all():
+            raise InputError(
+                "the points do not vary along every axis, so a Gaussian measure has no best scale"
+            )
+        measure.scale = scale
+
+
+def _lengthscales(model: VariationalDPP) -> list[Constrained]:
+    return [
+        item
+        for item in constrained_parameters(model.kernel)
+        if item.name == "lengthscale" and item.raw.requires_grad and not isinstance(item.owner, _OTHER_UNITS)
+    ]
+
+
+def _spacing(patterns: list[Tensor]) -> float:
+    """The mean distance to the nearest neighbor in a realization; with no pairs, the points' spread."""
+    crowded = [pattern.numpy() for pattern in patterns if len(pattern) > 1][:500]
+    if not crowded:
+        return float(torch.cat(patterns).std(dim=0, correction=0).norm()) or 1.0
+    return float(np.concatenate([KDTree(points).query(points, k=2)[0][:, 1] for points in crowded]).mean())
+
+
+def _set_lengthscales(items: list[Constrained], target: Tensor) -> None:
+    """Move the lengthscales to the target (d,) together. The parts of a sum keep their ratios, and so differ."""
+    sizes = [item.value.log().mean() for item in items]
+    middle = torch.stack(sizes).mean()
+    for item, size in zip(items, sizes, strict=True):
+        active = getattr(item.owner, "active_dims", None)
+        own = target if active is None or active.max() >= len(target) else target[active.cpu()]
+        own = own if item.raw.shape[-1] == len(own) else own.log().mean().exp()
+        item.assign(own.to(size) * (size - middle).exp())
+
+
+def _set_size(model: VariationalDPP, mean_size: float) -> None:
+    """Make tr L half as large again as the mean size: repulsion keeps realizations smaller than the trace."""
+    measure, trace = model.measure, rough_trace(model)
+    if not trace > 0:
+        return
+    if isinstance(measure, ContinuousMeasure) and measure.log_mass.requires_grad:
+        measure.mass = measure.mass * 1.5 * mean_size / trace
+        return
+    for item in constrained_parameters(model.kernel):
+        if item.path == "outputscale" and item.raw.requires_grad:
+            item.assign(item.value * 1.5 * mean_size / trace)

@@ -1,0 +1,148 @@
+"""The operator L seen through inducing points Z.
+
+With C the Cholesky factor of L_Z and Ψ = ∫ L(Z, x) L(x, Z) dμ(x), the matrix A = C⁻¹ Ψ C⁻ᵀ has the nonzero
+eigenvalues of the approximation Q ⪯ L. Here are the three ways to get it: a sum, a closed form, quadrature.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchdpp.kernels.function import KernelFunction
+from torchdpp.kernels.structure import GaussianForm
+from torchdpp.measures.axes import Axis
+from torchdpp.measures.base import Nodes
+from torchdpp.numerics.linalg import EPS, jittered_cholesky, solve_lower
+from torchdpp.numerics.memory import require_memory
+from torchdpp.numerics.quadrature import product_points, product_values
+
+# Beyond this level, what a rule leaves out is below rounding.
+FULL_LEVEL = 40
+_CHUNK_FLOATS = 2**21
+
+
+class Compression(NamedTuple):
+    """A (m, m), tr L, and how far rounding and quadrature may have moved the bounds made from them."""
+
+    matrix: Tensor
+    trace: Tensor
+    error: Tensor
+
+    def scaled(self, mass: Tensor) -> "Compression":
+        return Compression(mass * self.matrix, mass * self.trace, mass * self.error)
+
+
+def require_room(count: int) -> None:
+    """Refuse a number of inducing points whose matrices, with their gradients, would not fit."""
+    require_memory(24 * count**2, f"{count:,} inducing points")
+
+
+def whitener(kernel: KernelFunction, inducing: Tensor) -> Tensor:
+    """The Cholesky factor of L_Z, with just the jitter that outweighs its rounding."""
+    require_room(len(inducing))
+    gram = kernel(inducing, inducing)
+    with torch.no_grad():
+        # An estimate of the correlation matrix's norm, in powers of two so that it has no gradient.
+        spread = float(gram.abs().sum() / gram.diagonal().sum().clamp_min(1e-300))
+    return jittered_cholesky(gram, 16 * EPS * 2 ** math.ceil(math.log2(1.3 * max(spread, 1))))
+
+
+def by_summation(kernel: KernelFunction, inducing: Tensor, items: Nodes) -> Compression:
+    """For a measure on finitely many points. Exact up to rounding."""
+    matrix = _whitened_sum(kernel, inducing, whitener(kernel, inducing), items)
+    trace = kernel.diagonal(items.offsets) @ items.weights
+    return Compression(matrix, trace, _rounding(matrix, trace))
+
+
+def in_closed_form(
+    kernel: KernelFunction, form: GaussianForm, inducing: Tensor, axes: Sequence[Axis]
+) -> Compression:
+    """For a Gaussian kernel under a measure of unit mass.
+
+    Whitening amplifies the rounding E in Ψ: it moves either bound by at most ‖E‖ · tr L_Z⁻¹. Jitter caps
+    that but loosens the bounds itself, so it is set where the two costs are alike.
+    """
+    require_room(len(inducing))
+    gram = kernel(inducing, inducing)
+    # Per axis, L(a, x) L(x, b) = exp(−(a − b)² / 4σ²) · exp(−(x − (a + b)/2)² / σ²).
+    psi = magnitude = form.amplitude.square()
+    for axis, z, lengthscale in zip(axes, inducing.unbind(dim=1), form.lengthscale, strict=True):
+        apart = torch.exp(-((z[:, None] - z) / (2 * lengthscale)).square())
+        overlap, size = axis.gaussian_overlap((z[:, None] + z) / 2, lengthscale)
+        psi, magnitude = psi * apart * overlap, magnitude * apart * size
+    # Σ m² / Σ m is a smooth measure of the largest row sums m, which bound the norm.
+    rows = magnitude.sum(dim=1) + 1e-100 * form.amplitude.square()
+    rounding = 8 * EPS * rows.square().sum() / rows.sum()
+    jitter = (rounding * len(inducing)).sqrt() / form.amplitude / 4 + 16 * EPS * len(inducing)
+    factor = jittered_cholesky(gram, jitter)
+    inverse = solve_lower(factor, torch.eye(len(factor), dtype=factor.dtype, device=factor.device))
+    matrix = solve_lower(factor, solve_lower(factor, psi).mT)
+    error = rounding * inverse.square().sum() + _rounding(matrix, form.amplitude)
+    return Compression((matrix + matrix.mT) / 2, form.amplitude, error)
+
+
+def by_quadrature(
+    kernel: KernelFunction, inducing: Tensor, axes: Sequence[Axis], counts: Sequence[int], level: float
+) -> Compression:
+    """For any kernel under a measure of unit mass, with ``counts`` nodes along the axes.
+
+    The error is estimated as twice the difference from a coarser rule. It takes every eigenvalue into
+    account, so that an optimizer cannot make it vanish by chance. Mass beyond ``level`` is missing from A
+    but not from tr L, and so counts toward the gap.
+    """
+    factor = whitener(kernel, inducing)
+    coarser = [count * 3 // 4 for count in counts]
+    matrix, rough = (
+        _whitened_sum(kernel, inducing, factor, _rule(axes, n, level)) for n in (counts, coarser)
+    )
+    if kernel.shift_invariant:
+        trace = rough_trace = kernel.at_origin()
+    else:
+        trace, rough_trace = (_trace(kernel, axes, n, level) for n in (counts, coarser))
+    change = torch.linalg.eigvalsh(matrix) - torch.linalg.eigvalsh(rough)
+    rounding = _rounding(matrix, trace)
+    squares = change.square().sum() + change.sum().square() + (trace - rough_trace).square()
+    return Compression(matrix, trace, (4 * squares + rounding.square() + 1e-300).sqrt())
+
+
+def _rule(axes: Sequence[Axis], counts: Sequence[int], level: float) -> Nodes:
+    nodes, weights = zip(*(axis.rule(n, level) for axis, n in zip(axes, counts, strict=True)), strict=True)
+    return Nodes(product_points(nodes), product_values(weights))
+
+
+def _trace(kernel: KernelFunction, axes: Sequence[Axis], counts: Sequence[int], level: float) -> Tensor:
+    """∫ L(x, x) dμ over the whole support, with nodes as dense as ``counts`` are within ``level``."""
+    with torch.no_grad():
+        wider = [
+            round(n * float(a.reach(FULL_LEVEL) / a.reach(level)) + 0.1)
+            for a, n in zip(axes, counts, strict=True)
+        ]
+    offsets, weights = _rule(axes, wider, FULL_LEVEL)
+    return kernel.diagonal(offsets) @ weights
+
+
+def _whitened_sum(kernel: KernelFunction, inducing: Tensor, factor: Tensor, nodes: Nodes) -> Tensor:
+    """Σ w v vᵀ with v = C⁻¹ L(Z, x). Whitening before multiplying keeps rounding from being amplified."""
+
+    def part(offsets: Tensor, weights: Tensor) -> Tensor:
+        columns = solve_lower(factor, kernel(inducing, offsets))
+        return (columns * weights) @ columns.mT
+
+    step = max(_CHUNK_FLOATS // len(inducing), len(inducing))
+    if len(nodes.weights) <= 2 * step:
+        return part(*nodes)
+    # Each chunk is computed again in the backward pass, so memory does not grow with the nodes.
+    total = torch.zeros_like(factor)
+    for chunk in zip(nodes.offsets.split(step), nodes.weights.split(step), strict=True):
+        total = total + checkpoint(part, *chunk, use_reentrant=False, preserve_rng_state=False)
+    return total
+
+
+def _rounding(matrix: Tensor, trace: Tensor) -> Tensor:
+    """Each of A's m eigenvalues is uncertain by about ε‖A‖, and the trace by a few ε of itself."""
+    norm = (matrix.square().sum() + 1e-300).sqrt()
+    return EPS * (2 * len(matrix) * norm + 16 * trace)

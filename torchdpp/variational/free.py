@@ -1,0 +1,153 @@
+"""Inducing points that are free to move, for any kernel and measure."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdpp.kernels.function import KernelFunction
+from torchdpp.measures.base import ContinuousMeasure, Measure
+from torchdpp.measures.counting import CountingMeasure
+from torchdpp.numerics.linalg import pivoted_cholesky, solve_lower
+from torchdpp.numerics.memory import require_memory
+from torchdpp.variational import compression
+from torchdpp.variational.normalizer import DenseNormalizer
+
+_MOST_NODES = 2**18
+
+
+class FreePoints(nn.Module):
+    """Learnable inducing points, with the quadrature rule that goes with them.
+
+    The rule stays fixed while they are learned, so that the bounds are smooth.
+
+    Args:
+        points: Their coordinates, (m, d).
+        nodes: Quadrature nodes along each axis; None where a sum or a closed form gives Ψ.
+        level: The rule leaves out a share exp(−level) of an unbounded measure.
+        given: Whether the user chose the points, so that a fit must start from them.
+    """
+
+    def __init__(
+        self, points: Tensor, nodes: Sequence[int] | None = None, level: int = 0, given: bool = False
+    ) -> None:
+        super().__init__()
+        self.points = nn.Parameter(points.detach().clone())
+        self.nodes = None if nodes is None else list(nodes)
+        self.level, self.given = level, given
+
+    @classmethod
+    @torch.no_grad()
+    def at(
+        cls, points: Tensor, kernel: KernelFunction, measure: Measure, gap: float = 1e-4, given: bool = False
+    ) -> "FreePoints":
+        """These points, with a rule that suits the kernel and can deliver ``gap``."""
+        compression.require_room(len(points))
+        plain = cls(points, given=given)
+        if not isinstance(measure, ContinuousMeasure):
+            return plain
+        if kernel.gaussian_form() is not None:
+            # The closed form serves unless its rounding would be much of the gap.
+            closed = plain.normalizer(kernel, measure)
+            if 8 * closed.compression.error <= max(gap, float(closed.residual)):
+                return plain
+        share = gap / max(float(measure.mass * kernel.at_origin()), 1.0)
+        level = min(max(math.ceil(-math.log(share)) + 2, 8), compression.FULL_LEVEL)
+        widths = [2 * float(axis.reach(level)) for axis in measure.axes()]
+        lengths = [width / kernel.correlation_length(index, width) for index, width in enumerate(widths)]
+        # The rule must resolve the kernel, and also what is left of it between the inducing points.
+        per_length = max(2.5, 3 * (len(points) / math.prod(lengths)) ** (1 / measure.dim))
+        spare = (32, 12, 6)[measure.dim - 1] + level // 2
+        return cls(points, _affordable([per_length * length + spare for length in lengths]), level, given)
+
+    @classmethod
+    def picked(
+        cls, kernel: KernelFunction, measure: Measure, least: int, most: int, tolerance: float = 0.0
+    ) -> "FreePoints":
+        """Points chosen by pivoted Cholesky, until the gap is about ``tolerance``."""
+        none = measure.center.new_empty(0, measure.dim)
+        return cls.at(_pick(kernel, measure, none, least, most, tolerance), kernel, measure)
+
+    def normalizer(self, kernel: KernelFunction, measure: Measure) -> DenseNormalizer:
+        inducing = self.offsets(kernel, measure)
+        if isinstance(measure, CountingMeasure):
+            return DenseNormalizer(compression.by_summation(kernel, inducing, measure.nodes()))
+        assert isinstance(measure, ContinuousMeasure)
+        if self.nodes is not None:
+            unit = compression.by_quadrature(kernel, inducing, measure.axes(), self.nodes, self.level)
+        else:
+            form = kernel.gaussian_form()
+            assert form is not None
+            unit = compression.in_closed_form(kernel, form, inducing, measure.axes())
+        return DenseNormalizer(unit.scaled(measure.mass))
+
+    def offsets(self, kernel: KernelFunction, measure: Measure) -> Tensor:
+        return self.points.double() - kernel.origin
+
+    def method(self, kernel: KernelFunction, measure: Measure) -> str:
+        if isinstance(measure, CountingMeasure):
+            return "sum"
+        return "closed_form" if self.nodes is None else "quadrature"
+
+    @torch.no_grad()
+    def finer(self, kernel: KernelFunction, measure: Measure, gap: float, limit: int | None) -> "FreePoints":
+        """The next points to try on the way to ``gap``: these and more, or a finer rule."""
+        limit = limit or (4096 if isinstance(measure, CountingMeasure) else 1024)
+        now, points = self.normalizer(kernel, measure), self.points.double()
+        if now.residual > gap / 2 and len(points) < limit:
+            room = limit - len(points)
+            least = min(len(points) // 8 + 1, room)
+            points = torch.cat([points, _pick(kernel, measure, points, least, room, gap / 2)])
+        finer = FreePoints.at(points, kernel, measure, gap, self.given)
+        if self.nodes is not None and finer.nodes is not None:
+            # Once the points are as good as they will get, more nodes help if the rule is what errs.
+            settled = len(points) == len(self.points)
+            growth = 1.5 if settled and now.compression.error > max(gap / 4, float(now.residual) / 2) else 1
+            wanted = [max(growth * old, new) for old, new in zip(self.nodes, finer.nodes, strict=True)]
+            finer.nodes = _affordable(wanted)
+        finer.points.requires_grad_(self.points.requires_grad)
+        return finer
+
+    def settings(self) -> dict[str, Any]:
+        return {"nodes": self.nodes, "level": self.level, "given": self.given}
+
+    def extra_repr(self) -> str:
+        return f"{len(self.points)} points"
+
+
+def _affordable(counts: Sequence[float]) -> list[int]:
+    shrink = min(1.0, (_MOST_NODES / math.prod(counts)) ** (1 / len(counts)))
+    return [max(math.ceil(shrink * count), 8) for count in counts]
+
+
+@torch.no_grad()
+def _pick(
+    kernel: KernelFunction, measure: Measure, existing: Tensor, least: int, most: int, tolerance: float
+) -> Tensor:
+    """New points, each where the kernel is least explained by those before it."""
+    total = len(existing) + most
+    compression.require_room(len(existing) + min(least, _size(measure)))
+    offsets, weights = measure.candidates(max(4 * total, 2048))
+    require_memory(
+        len(offsets) * min(total, len(existing) + len(offsets)), f"picking {total:,} inducing points"
+    )
+    start = offsets.new_empty(0, len(offsets))
+    if len(existing):
+        inducing = existing - kernel.origin
+        start = solve_lower(compression.whitener(kernel, inducing), kernel(inducing, offsets))
+    pivots = pivoted_cholesky(
+        lambda index: kernel(offsets[index, None], offsets)[0],
+        kernel.diagonal(offsets),
+        weights,
+        start=start,
+        least=least,
+        most=most,
+        tolerance=tolerance,
+    )
+    return offsets[pivots] + kernel.origin
+
+
+def _size(measure: Measure) -> int:
+    return len(measure.features) if isinstance(measure, CountingMeasure) else 2**62

@@ -1,0 +1,123 @@
+"""Inducing points on a product grid: the fast path for kernels and measures that factor over axes."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdpp.kernels.function import KernelFunction
+from torchdpp.measures.base import ContinuousMeasure
+from torchdpp.numerics.memory import require_memory
+from torchdpp.numerics.quadrature import product_points
+from torchdpp.variational.compression import FULL_LEVEL, by_quadrature, in_closed_form
+from torchdpp.variational.normalizer import KroneckerNormalizer, Normalizer
+from torchdpp.variational.series import SeriesNormalizer
+
+_MOST_IN_ALL = 2**24
+_SERIES_ABOVE = 192
+# Beyond this accuracy the closed form's rounding is in the way, and quadrature does better.
+_CLOSED_FORM_LEVEL = 17
+
+
+class Layout(NamedTuple):
+    """The grid at the present parameters: offsets along each axis, and the accuracy that they aim at."""
+
+    axes: list[Tensor]
+    level: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+
+class ProductGrid(nn.Module):
+    """A grid that follows the parameters, so that its bounds stay tight while they are learned.
+
+    It is laid out anew at each call and has no parameters of its own.
+
+    Args:
+        tolerance: The gap that the layout is sized for, if the kernel is Gaussian.
+        density: How many times denser the grid is for any other kernel, whose gap no formula predicts.
+        limit: The most points along one axis.
+    """
+
+    def __init__(self, tolerance: float = 1e-4, density: float = 4.0, limit: int = 2048) -> None:
+        super().__init__()
+        self.tolerance, self.density, self.limit = tolerance, density, limit
+
+    def layout(self, kernel: KernelFunction, measure: ContinuousMeasure) -> Layout:
+        with torch.no_grad():
+            share = self.tolerance / max(float(measure.mass * kernel.at_origin()) * measure.dim, 1.0)
+        level = min(max(math.ceil(-math.log(share)), 4), FULL_LEVEL)
+        gaussian = kernel.gaussian_form() is not None
+        # A Gaussian kernel has a share exp(−level) of its spectrum above the grid's Nyquist frequency.
+        spacing = math.pi / math.sqrt(2 * level) / (1 if gaussian else self.density)
+        # Its residual peaks near the edges, unless the grid goes on. Other kernels may not exist out there.
+        margin = level // 4 if gaussian else 0
+        limit = min(self.limit, round(_MOST_IN_ALL ** (1 / measure.dim)))
+        axes = []
+        for index, axis in enumerate(measure.axes()):
+            reach = axis.reach(level)
+            width = 2 * reach.item()
+            wanted = math.ceil(width / (spacing * kernel.correlation_length(index, width))) + 1
+            count = max(min(wanted + 2 * margin, limit), 2)
+            inside = max(min(wanted, count), 2)
+            steps = torch.arange(count).to(reach) - (count - 1) / 2
+            axes.append(steps * 2 * reach / (inside - 1))
+        return Layout(axes, level)
+
+    def normalizer(self, kernel: KernelFunction, measure: ContinuousMeasure) -> Normalizer:
+        layout = self.layout(kernel, measure)
+        if (series := self._series(kernel, measure, layout)) is not None:
+            return series
+        require_memory(8 * math.prod(layout.shape), f"a grid of {math.prod(layout.shape):,} inducing points")
+        factors = []
+        for index, (axis, offsets) in enumerate(zip(measure.axes(), layout.axes, strict=True)):
+            line, inducing = kernel.along(index), offsets[:, None]
+            if (form := line.gaussian_form()) is not None and layout.level <= _CLOSED_FORM_LEVEL:
+                factors.append(in_closed_form(line, form, inducing, [axis]))
+            else:
+                factors.append(
+                    by_quadrature(line, inducing, [axis], [3 * len(offsets) + 32], layout.level + 4)
+                )
+        # Each line through the origin carries the kernel's whole amplitude, which must count once.
+        amplitude = kernel.at_origin() ** (1 - measure.dim) if measure.dim > 1 else 1
+        return KroneckerNormalizer.of(factors, measure.mass * amplitude)
+
+    def offsets(self, kernel: KernelFunction, measure: ContinuousMeasure) -> Tensor:
+        return product_points(self.layout(kernel, measure).axes)
+
+    def method(self, kernel: KernelFunction, measure: ContinuousMeasure) -> str:
+        layout = self.layout(kernel, measure)
+        if self._series(kernel, measure, layout) is not None:
+            return "series"
+        return (
+            "closed_form" if kernel.gaussian_form() and layout.level <= _CLOSED_FORM_LEVEL else "quadrature"
+        )
+
+    def finer(
+        self, kernel: KernelFunction, measure: ContinuousMeasure, gap: float, limit: int | None
+    ) -> "ProductGrid":
+        """The next grid to try on the way to ``gap``."""
+        gaussian = kernel.gaussian_form() is not None
+        return ProductGrid(
+            tolerance=min(self.tolerance / 8 if gaussian else self.tolerance, gap / 2),
+            density=self.density if gaussian else 1.5 * self.density,
+            limit=limit or self.limit,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        return {"tolerance": self.tolerance, "density": self.density, "limit": self.limit}
+
+    def extra_repr(self) -> str:
+        return f"tolerance={self.tolerance:g}"
+
+    def _series(
+        self, kernel: KernelFunction, measure: ContinuousMeasure, layout: Layout
+    ) -> Normalizer | None:
+        large = max(layout.shape) > _SERIES_ABOVE or math.prod(layout.shape) > _SERIES_ABOVE**2 * 16
+        if not large or (form := kernel.gaussian_form()) is None:
+            return None
+        series = SeriesNormalizer.of(form, measure.axes(), measure.mass)
+        return series if series is not None and series.expected_size().gap <= self.tolerance else None

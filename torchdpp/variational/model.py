@@ -1,0 +1,223 @@
+"""A DPP whose likelihood is bounded through inducing points."""
+
+import copy
+import numbers
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from torchdpp.errors import GapError, InputError, MemoryLimitError
+from torchdpp.kernels.function import KernelFunction
+from torchdpp.kernels.parameters import constrained_parameters
+from torchdpp.kernels.structure import check_kernel, is_separable
+from torchdpp.measures.base import ContinuousMeasure, Measure
+from torchdpp.numerics.bounds import Bounds
+from torchdpp.numerics.inputs import as_points, positive_number, whole_number
+from torchdpp.variational.free import FreePoints
+from torchdpp.variational.grid import ProductGrid
+from torchdpp.variational.numerator import log_numerator
+
+_MOST_AUTO_POINTS = 256
+
+
+class VariationalDPP(nn.Module):
+    """The L-ensemble of a kernel L and a base measure μ, with bounds in place of its normalizer.
+
+    A realization Y has density ``det L_Y · ∏ μ′(y) / det(I + L)``. Inducing points give an operator Q ⪯ L of
+    finite rank, and (Bardenet and Titsias, 2015, Propositions 1 and 2)
+
+        log det(I + Q)  ≤  log det(I + L)  ≤  log det(I + Q) + tr(L − Q).
+
+    Every interval is widened for rounding and quadrature, and is differentiable in all parameters.
+
+    Args:
+        kernel: Any GPyTorch kernel. It is converted to float64 in place.
+        measure: A ``UniformMeasure``, ``GaussianMeasure`` or ``CountingMeasure``.
+        inducing: ``"auto"`` takes a product grid that follows the parameters if the kernel factors over
+            axes, and otherwise up to 256 free points. ``"grid"`` insists on the grid. A count picks that
+            many free points by pivoted Cholesky; (m, d) coordinates start them there. Free points are learned.
+
+    Example:
+        >>> measure = td.UniformMeasure([(0, 5), (0, 5)], mass=20.0)
+        >>> model = td.VariationalDPP(gpytorch.kernels.RBFKernel(), measure)
+        >>> model.log_prob([[(1, 1), (4, 2)], []]).gap.max().item() < 1e-4
+        True
+    """
+
+    def __init__(self, kernel: Kernel, measure: Measure, inducing: Any = "auto") -> None:
+        super().__init__()
+        if not isinstance(measure, Measure):
+            raise InputError(
+                f"measure must be a UniformMeasure, GaussianMeasure or CountingMeasure, not {type(measure).__name__}"
+            )
+        check_kernel(kernel, measure.dim)
+        self.kernel = kernel.double()
+        self.measure = measure
+        self.inducing: Any = _make_inducing(self, inducing)
+
+    def log_prob(self, realizations: Any) -> Bounds:
+        """Bounds (T,) on the log-likelihood of each realization.
+
+        Realizations are (n, d) points, or item indices under a counting measure, of any sizes. Continuous
+        likelihoods are densities with respect to Lebesgue measure. A repeated point has likelihood zero.
+        """
+        kernel = kernel_function(self)
+        numerator = log_numerator(kernel, self.measure, self.measure.check(realizations))
+        normalizer = self.inducing.normalizer(kernel, self.measure).log_det()
+        return Bounds(numerator.lower - normalizer.upper, numerator.upper - normalizer.lower)
+
+    def forward(self, realizations: Any) -> Bounds:
+        return self.log_prob(realizations)
+
+    def log_normalizer(self) -> Bounds:
+        """Bounds on log det(I + L)."""
+        return self.inducing.normalizer(kernel_function(self), self.measure).log_det()
+
+    def expected_size(self) -> Bounds:
+        """Bounds on the mean number of points in a realization."""
+        return self.inducing.normalizer(kernel_function(self), self.measure).expected_size()
+
+    def refined(self, gap: float = 1e-3, *, max_inducing: int | None = None) -> "VariationalDPP":
+        """A new module on the same kernel and measure whose ``log_normalizer().gap`` is at most ``gap``.
+
+        Free points are kept and added to. If their limit is too low and the grid applies, it takes over.
+
+        Args:
+            gap: The widest interval to accept.
+            max_inducing: The most free points (by default 1,024, or 4,096 under a counting measure), or the
+                most along one axis of the grid (2,048).
+
+        Raises:
+            GapError: The gap is out of reach. The message gives the one that was reached.
+        """
+        model, reached = tightest(self, positive_number(gap, "gap"), max_inducing)
+        if not reached <= gap:
+            raise GapError(
+                f"a gap of {gap:.3g} is out of reach: the best was {reached:.3g}, with {describe_inducing(model)}; "
+                "ask for a wider gap, or raise max_inducing or the memory limit"
+            )
+        return model
+
+    def parameter_values(self) -> dict[str, Any]:
+        """The parameters as plain numbers or lists, under the names that ``result.json`` uses.
+
+        They are the measure's (``mass``, ``loc``, ``scale``) and the kernel's constrained ones, such as
+        ``lengthscale``. A name that occurs twice gets its path, as in ``kernels.0.lengthscale``.
+        """
+        values = {name: getattr(self.measure, name) for name in self.measure.parameter_names}
+        named = [item for item in constrained_parameters(self.kernel) if isinstance(item.owner, Kernel)]
+        names = [*values, *(item.name for item in named)]
+        for item in named:
+            path = item.path if "." in item.path else f"kernel.{item.path}"
+            values[item.name if names.count(item.name) == 1 else path] = item.value
+        return {name: value.squeeze().tolist() for name, value in values.items()}
+
+    @property
+    def inducing_points(self) -> Tensor:
+        """The inducing points (m, d): the parameter itself if they are free, else the grid as it lies now."""
+        if isinstance(self.inducing, FreePoints):
+            return self.inducing.points
+        return self.inducing.offsets(kernel_function(self), self.measure) + self.measure.center
+
+    @property
+    def method(self) -> str:
+        """How the normalizer is now integrated: "closed_form", "sum", "series" or "quadrature".
+
+        The first three give bounds. Quadrature widens them by an estimate of its own error.
+        """
+        return self.inducing.method(kernel_function(self), self.measure)
+
+
+def kernel_function(model: VariationalDPP) -> KernelFunction:
+    return KernelFunction(model.kernel, model.measure.center)
+
+
+def grid_applies(model: VariationalDPP) -> bool:
+    return isinstance(model.measure, ContinuousMeasure) and is_separable(model.kernel, model.measure.dim)
+
+
+def rough_trace(model: VariationalDPP) -> Tensor:
+    """tr L, to a few digits."""
+    offsets, weights = model.measure.candidates(2048)
+    return kernel_function(model).diagonal(offsets) @ weights
+
+
+def inducing_shape(model: VariationalDPP) -> tuple[int, ...]:
+    """The number of free points, or of grid points along each axis."""
+    if isinstance(model.inducing, FreePoints):
+        return (len(model.inducing.points),)
+    return model.inducing.layout(kernel_function(model), model.measure).shape
+
+
+def describe_inducing(model: VariationalDPP) -> str:
+    if model.method == "series":
+        return "a series in place of inducing points"
+    size = " x ".join(map(str, inducing_shape(model)))
+    return (
+        f"{size} free inducing points"
+        if isinstance(model.inducing, FreePoints)
+        else f"a grid of {size} points"
+    )
+
+
+def with_inducing(model: VariationalDPP, inducing: FreePoints | ProductGrid) -> VariationalDPP:
+    """A twin of the model that shares all but the inducing points."""
+    twin = copy.copy(model)
+    vars(twin).update(
+        {name: copy.copy(part) for name, part in vars(model).items() if isinstance(part, dict | set)}
+    )
+    twin.inducing = inducing
+    return twin
+
+
+@torch.no_grad()
+def tightest(model: VariationalDPP, gap: float, max_inducing: int | None) -> tuple[VariationalDPP, float]:
+    """A twin refined until its normalizer's gap is at most ``gap`` or stops shrinking, and that gap."""
+    limit = None if max_inducing is None else whole_number(max_inducing, "max_inducing")
+    kernel, measure = kernel_function(model), model.measure
+    starts = [copy.deepcopy(model.inducing)]
+    if isinstance(model.inducing, FreePoints) and grid_applies(model):
+        starts.append(ProductGrid() if limit is None else ProductGrid(limit=limit))
+    best, best_gap = starts[0], float("inf")
+    for inducing in starts:
+        last_gap, stalls = float("inf"), 0
+        try:
+            while best_gap > gap and stalls < 2:
+                if last_gap < float("inf"):
+                    inducing = inducing.finer(kernel, measure, gap, limit)
+                reached = float(inducing.normalizer(kernel, measure).log_det().gap)
+                if not reached < float("inf"):
+                    raise InputError("the bounds are not finite; check the kernel's parameters and the mass")
+                stalls = 0 if reached < 0.95 * last_gap else stalls + 1
+                last_gap = min(last_gap, reached)
+                if reached < best_gap:
+                    best, best_gap = inducing, reached
+        except MemoryLimitError:
+            if best_gap == float("inf"):
+                raise
+    return with_inducing(model, best), best_gap
+
+
+def _make_inducing(model: VariationalDPP, inducing: Any) -> FreePoints | ProductGrid:
+    if isinstance(inducing, FreePoints | ProductGrid):
+        return inducing
+    kernel, measure = kernel_function(model), model.measure
+    if isinstance(inducing, numbers.Number):
+        count = whole_number(inducing, "the number of inducing points")
+        return FreePoints.picked(kernel, measure, count, count)
+    if not isinstance(inducing, str):
+        points = as_points(inducing, "inducing", measure.dim).to(measure.center.device)
+        if not len(points):
+            raise InputError("inducing must hold at least one point")
+        return FreePoints.at(points, kernel, measure, given=True)
+    if inducing not in ("auto", "grid"):
+        raise InputError(f"inducing must be 'auto', 'grid', a count or (m, d) points, not {inducing!r}")
+    if grid_applies(model):
+        return ProductGrid()
+    if inducing == "grid":
+        raise InputError(
+            "a grid needs a continuous measure and a kernel that factors over axes, as RBFKernel does"
+        )
+    return FreePoints.picked(kernel, measure, 8, _MOST_AUTO_POINTS, tolerance=1e-3)

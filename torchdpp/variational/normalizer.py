@@ -1,0 +1,93 @@
+"""Propositions 1 and 2 of Bardenet and Titsias: from a compression of L to bounds."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchdpp.numerics.bounds import Bounds
+from torchdpp.numerics.linalg import solve_lower
+from torchdpp.numerics.quadrature import product_values
+from torchdpp.variational.compression import Compression
+
+
+class Normalizer(Protocol):
+    """What is known of L's spectrum λ."""
+
+    def log_det(self) -> Bounds:
+        """log det(I + L) = Σ log(1 + λ)."""
+
+    def expected_size(self) -> Bounds:
+        """Σ λ / (1 + λ)."""
+
+
+class DenseNormalizer(NamedTuple):
+    """By a Cholesky factor of I + A, whose gradients are safe at tied eigenvalues."""
+
+    compression: Compression
+
+    @property
+    def residual(self) -> Tensor:
+        """tr(L − Q)."""
+        return self.compression.trace - self.compression.matrix.trace()
+
+    def log_det(self) -> Bounds:
+        factor, shift = self._factor()
+        return self._around(2 * factor.diagonal().log().sum(), shift)
+
+    def expected_size(self) -> Bounds:
+        factor, shift = self._factor()
+        inverse = solve_lower(factor, self._identity())
+        return self._around(len(factor) - inverse.square().sum(), shift)
+
+    def _factor(self) -> tuple[Tensor, float]:
+        """At a huge mass, rounding can take A below −I. A shift within its error then restores the factor."""
+        matrix, _, error = self.compression
+        factor, failed = torch.linalg.cholesky_ex(matrix + self._identity())
+        if not failed:
+            return factor, 0.0
+        shift = error.item()
+        return torch.linalg.cholesky(matrix + (1 + shift) * self._identity()), shift
+
+    def _identity(self) -> Tensor:
+        matrix = self.compression.matrix
+        return torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+
+    def _around(self, value: Tensor, shift: float) -> Bounds:
+        matrix, _, error = self.compression
+        # Adding I rounds away what is tiny in A.
+        return _between(value, self.residual, error + len(matrix) * (shift + 4 * math.ulp(1.0)))
+
+
+class KroneckerNormalizer(NamedTuple):
+    """For A = scale · A₁ ⊗ … ⊗ A_d, whose eigenvalues are products of the small factors' eigenvalues."""
+
+    eigenvalues: Tensor
+    residual: Tensor
+    error: Tensor
+
+    @classmethod
+    def of(cls, factors: Sequence[Compression], scale: Tensor) -> "KroneckerNormalizer":
+        spectra = [torch.linalg.eigvalsh(factor.matrix).clamp_min(0) for factor in factors]
+        traces = torch.stack([factor.trace for factor in factors]) + 1e-100
+        errors = torch.stack([factor.error for factor in factors])
+        missing = traces - torch.stack([spectrum.sum() for spectrum in spectra])
+        trace = scale * traces.prod()
+        # ∏(t + e) − ∏t, in a form that keeps its digits. Likewise ∏t − ∏(t − missing).
+        error = trace * torch.log1p(errors / traces).sum().expm1()
+        kept = torch.cat([traces.new_ones(1), (1 - missing / traces)[:-1]]).cumprod(dim=0)
+        residual = trace * (kept * missing / traces).sum()
+        return cls(product_values([scale * spectra[0], *spectra[1:]]), residual, error)
+
+    def log_det(self) -> Bounds:
+        return _between(self.eigenvalues.log1p().sum(), self.residual, self.error)
+
+    def expected_size(self) -> Bounds:
+        return _between((self.eigenvalues / (1 + self.eigenvalues)).sum(), self.residual, self.error)
+
+
+def _between(value: Tensor, residual: Tensor, error: Tensor) -> Bounds:
+    """Both quantities grow with the operator, and by no more than its trace does."""
+    return Bounds(value - error, value + residual.clamp_min(0) + error)
