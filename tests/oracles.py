@@ -87,9 +87,7 @@ def exponential_log_det(mass, lengthscale, side):
 def box_log_likelihood(patterns, sides, mass, lengthscale):
     normalizer, _ = summaries(box_spectrum(mass, [lengthscale] * len(sides), sides))
     density = np.log(mass / np.prod(sides))
-    return sum(
-        np.linalg.slogdet(gram(y, y, lengthscale))[1] + len(y) * density - normalizer for y in patterns
-    )
+    return sum(np.linalg.slogdet(gram(y, y, lengthscale))[1] + len(y) * density - normalizer for y in patterns)
 
 
 def hard_core(count, radius, seed, dim=2):

@@ -23,9 +23,7 @@ class BoxWindow:
     bounds: tuple[tuple[float, float], ...]
 
     def __init__(self, bounds: Any) -> None:
-        pairs = torch.atleast_2d(
-            as_real(bounds.bounds if isinstance(bounds, BoxWindow) else bounds, "window")
-        )
+        pairs = torch.atleast_2d(as_real(bounds.bounds if isinstance(bounds, BoxWindow) else bounds, "window"))
         if pairs.ndim != 2 or pairs.shape[1] != 2 or not 1 <= len(pairs) <= 3:
             raise InputError(
                 f"a window is a [lower, upper] pair for each of 1 to 3 axes, like [[0,56],[0,38]], not {bounds}"

@@ -88,9 +88,7 @@ def test_xlsx_cells_that_are_no_numbers(xlsx, refusal, row):
 
 def test_parquet(tmp_path, read, points, refusal):
     path = tmp_path / "points.parquet"
-    frame = pd.DataFrame(POINTS, columns=["a", "b"], index=[7, 3, 4]).assign(
-        plot=pd.Categorical(["p1", "NA", "p1"])
-    )
+    frame = pd.DataFrame(POINTS, columns=["a", "b"], index=[7, 3, 4]).assign(plot=pd.Categorical(["p1", "NA", "p1"]))
     frame.to_parquet(path)
     assert points(path) == POINTS
     assert read(path, realization="plot").labels == ["p1", "NA"]
@@ -112,9 +110,7 @@ def test_truncated_files(npy, xlsx, write, refusal):
         assert "damaged" in refusal(write(path.read_bytes()[:-30], path.name))
 
 
-@pytest.mark.parametrize(
-    ("extra", "module"), [("xlsx", "openpyxl"), ("parquet", "pyarrow.parquet"), ("rda", "rdata")]
-)
+@pytest.mark.parametrize(("extra", "module"), [("xlsx", "openpyxl"), ("parquet", "pyarrow.parquet"), ("rda", "rdata")])
 def test_a_missing_extra_is_named(monkeypatch, write, refusal, extra, module):
     monkeypatch.setitem(sys.modules, module, None)
     assert f'pip install ".[{extra}]"' in refusal(write("content", f"points.{extra}"))

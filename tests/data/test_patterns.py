@@ -23,9 +23,7 @@ def test_caveolae():
 
 
 def test_import_leaves_the_parsers_for_later():
-    code = (
-        "import sys, torchdpp.data; assert not {'pandas', 'openpyxl', 'pyarrow', 'rdata'} & set(sys.modules)"
-    )
+    code = "import sys, torchdpp.data; assert not {'pandas', 'openpyxl', 'pyarrow', 'rdata'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -1,0 +1,1 @@
+"""The ``torchdpp`` command. Its interface is the command line; nothing here is for import."""

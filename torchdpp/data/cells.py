@@ -25,9 +25,7 @@ SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 """A number under each decimal mark."""
 
 _LOOKALIKES = {"-": "−–‐‑－", " ": "\u00a0\u202f\u2009\u2007", "'": "’", ".": "．", "+": "＋"}
-_MISSING = re.compile(
-    r"n/?a|<na>|null|none|[+-]?(?:nan|inf|infinity)|[-—?.]+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
-)
+_MISSING = re.compile(r"n/?a|<na>|null|none|[+-]?(?:nan|inf|infinity)|[-—?.]+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 _NUMERAL = re.compile(r"[-+.,(<>~≈]*\s*\d")
 
 

@@ -38,9 +38,7 @@ def table_points(
     _refuse_totals(table, values)
     names = tuple(table.names[axis] for axis in axes)
     if any(map(is_degrees, names)):
-        table.notes.append(
-            "Longitude and latitude are taken as plane coordinates; project them for true distances."
-        )
+        table.notes.append("Longitude and latitude are taken as plane coordinates; project them for true distances.")
 
     owners, labels, groups = _split(table, by_realization, by_group)
     unused = [column for column in free if column not in axes]
@@ -48,9 +46,7 @@ def table_points(
     def hint(earlier: int, later: int) -> str:
         column = _dividing_column(table, unused, earlier, later) if by_realization is None else None
         return (
-            ""
-            if column is None
-            else f"set data.realization={shown(table.names[column])} if it separates patterns, or "
+            "" if column is None else f"set data.realization={shown(table.names[column])} if it separates patterns, or "
         )
 
     return Points(table.source, values, names, owners, labels, groups, table.place, hint, notes=table.notes)
@@ -70,9 +66,7 @@ def _named_axes(table: Table, free: list[int]) -> list[int]:
             or found
         )
         if len(found) > 1:
-            raise table.error(
-                f"any of {table.listed(found)} could be {axis}; rename one, or set data.columns"
-            )
+            raise table.error(f"any of {table.listed(found)} could be {axis}; rename one, or set data.columns")
         axes += found
     if len(axes) == 1 and any(table.is_numeric(column) for column in free if column != axes[0]):
         # R names a column of row names "X" when it reads its own CSV files back.
@@ -89,18 +83,14 @@ def _numeric_axes(table: Table, free: list[int]) -> list[int]:
     axes = [column for column in free if table.is_numeric(column)]
     doubtful = []
     if not table.bare:
-        axes = [
-            axis for axis in axes if not (is_identifier(table.names[axis]) or (axis == 0 and table.row_names))
-        ]
+        axes = [axis for axis in axes if not (is_identifier(table.names[axis]) or (axis == 0 and table.row_names))]
     if not table.bare and 1 < len(axes) <= 4:
         values = {axis: rough_numbers(table, axis) for axis in axes}
         axes = [axis for axis in axes if not _is_counter(values[axis])] or axes
         doubtful = [axis for axis in axes if _is_code(values[axis])] if len(axes) == 3 else []
     if not 1 <= len(axes) <= 3 or 0 < len(doubtful) < len(axes):
         cause = (
-            f"column {table.listed(doubtful[:1])} may hold labels"
-            if doubtful
-            else f"{len(axes)} columns hold numbers"
+            f"column {table.listed(doubtful[:1])} may hold labels" if doubtful else f"{len(axes)} columns hold numbers"
         )
         raise table.error(
             f"cannot tell the coordinates, as {cause}; set data.columns to 1 to 3 of {listed(table.names)}"

@@ -13,9 +13,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _ESCAPED = re.compile("[\udc80-\udcff]")
-_WESTERN = {
-    chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
+_WESTERN = {chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _CONTROLS = [chr(code) for code in (*range(9), *range(14, 27))]
 
 
@@ -32,15 +30,11 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, list[st
         before = data[: getattr(error, "start", 0)].decode(known or "utf-8", "replace")
         line = _unix_lines(before).count("\n") + 1
         if known:
-            remedy = (
-                "set data.encoding to the right one" if known == encoding else "the file is binary or damaged"
-            )
+            remedy = "set data.encoding to the right one" if known == encoding else "the file is binary or damaged"
             raise InputError(f"{source}, line {line}: the text is not valid {known}; {remedy}") from None
         # Byte by byte, so that a UTF-8 file with a few rows from another program keeps its labels alike.
         text = _ESCAPED.sub(lambda match: _WESTERN[match[0]], data.decode("utf-8", "surrogateescape"))
-        notes.append(
-            f"Line {line} is not UTF-8, so Windows-1252 was assumed; set data.encoding if names look wrong."
-        )
+        notes.append(f"Line {line} is not UTF-8, so Windows-1252 was assumed; set data.encoding if names look wrong.")
     # DOS ends a file with Ctrl-Z, and joining files leaves byte-order marks inside.
     text = _unix_lines(text).rstrip("\x1a").replace("\ufeff", "").replace("\u200b", "")
     if found := [position for position in map(text.find, _CONTROLS) if position >= 0]:

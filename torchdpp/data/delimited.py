@@ -107,7 +107,5 @@ def _try_separator(lines: list[str], separator: str) -> _Split | None:
     return _Split(
         digits=sum(sum(map(str.isdigit, "".join(found))) for found in numbers),
         regular=max(Counter(map(len, data)).values()),
-        leftovers=sum(
-            any(re.search("[,;|]", cell) and kind(cell) != "number" for cell in row) for row in data
-        ),
+        leftovers=sum(any(re.search("[,;|]", cell) and kind(cell) != "number" for cell in row) for row in data),
     )

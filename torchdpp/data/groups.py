@@ -80,11 +80,7 @@ def gather(points: Points, window: BoxWindow | None, drop_duplicates: bool) -> l
     for name, members, notes in _members(points):
         rows = np.concatenate([pattern_rows[member] for member in members])
         if dropped := rows[repeated[rows]].tolist():
-            what = (
-                "1 duplicate point, at"
-                if len(dropped) == 1
-                else f"{len(dropped):,} duplicate points, the first at"
-            )
+            what = "1 duplicate point, at" if len(dropped) == 1 else f"{len(dropped):,} duplicate points, the first at"
             notes.append(f"Dropped {what} {points.place(min(dropped))}.")
             rows = rows[~repeated[rows]]
         pooled = torch.from_numpy(points.values[rows])

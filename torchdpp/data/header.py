@@ -54,13 +54,9 @@ class _Top:
         count = min(len(grid), _SAMPLE_ROWS, max(20, _SAMPLE_CELLS // int(grid.widths.max())))
         self.rows = [grid.row(index) for index in range(count)]
         self.kinds = [[kind(cell) for cell in row] for row in self.rows]
-        data = [
-            index for index in range(count) if "number" in self.kinds[index] and not self.is_comment(index)
-        ]
+        data = [index for index in range(count) if "number" in self.kinds[index] and not self.is_comment(index)]
         # Later rows win a tie, as titles come first.
-        self.width = Counter(len(self.rows[index]) for index in reversed(data or range(count))).most_common()[
-            0
-        ][0]
+        self.width = Counter(len(self.rows[index]) for index in reversed(data or range(count))).most_common()[0][0]
         usual = [self.kinds[index] for index in data if len(self.rows[index]) == self.width]
         self.numeric = [
             column
@@ -112,11 +108,7 @@ class _Top:
         if not self.numeric:
             rows = range(self.first_full + 1)
             return next(
-                (
-                    row
-                    for row in rows
-                    if self.grid.extents[row] >= self.width - 1 and not self.is_comment(row)
-                ),
+                (row for row in rows if self.grid.extents[row] >= self.width - 1 and not self.is_comment(row)),
                 0,
             )
         found = []
@@ -153,17 +145,10 @@ class _Top:
         if not columns or not all(re.fullmatch(r"\d{1,4}", texts[column]) for column in columns):
             return False
         values = [int(texts[column]) for column in columns]
-        below = [
-            as_text(cells[column])
-            for cells in self.rows[row + 1 :]
-            for column in columns
-            if column < len(cells)
-        ]
+        below = [as_text(cells[column]) for cells in self.rows[row + 1 :] for column in columns if column < len(cells)]
         if not below:
             return False
-        years = all(1900 <= value <= 2100 for value in values) and not any(
-            re.match(r"\d{4}", text) for text in below
-        )
+        years = all(1900 <= value <= 2100 for value in values) and not any(re.match(r"\d{4}", text) for text in below)
         # One whole number can be chance, but not a run from 0 or 1 above nothing but fractions.
         counted = values == list(range(values[0], values[0] + len(values))) and (
             values[0] == 0 or (values[0] == 1 and len(values) > 1 and len(below) >= 10)

@@ -59,9 +59,7 @@ def _usual(counts: np.ndarray) -> int:
 def _filled_names(names: list[str]) -> list[str]:
     """Unnamed columns go by their position, unless that is the name of another."""
     taken = set(names)
-    spare = (
-        f"column {number}" if str(number) in taken else str(number) for number in range(1, len(names) + 1)
-    )
+    spare = (f"column {number}" if str(number) in taken else str(number) for number in range(1, len(names) + 1))
     return [name or number for name, number in zip(names, spare, strict=True)]
 
 

@@ -13,9 +13,7 @@ _AXES = {
 _PLACE = "coord(?:inate)?s?|pos(?:ition)?|loc(?:ation)?|centroid|center|centre|point|utm"
 _UNIT = "[kcmnuμ]?m|ft|px|pixels?|microns?|met(?:er|re)s?|deg"
 _AXIS = re.compile(rf"(?:(?:{_PLACE}) ?)?({'|'.join(_AXES)})(?: ?(?:{_PLACE}))?(?: (?:in )?(?:{_UNIT}))?")
-_IDENTIFIER = re.compile(
-    r"(?:.* )?(?:id|no|nr|index)|(?:f|object)id|idx|row(?: ?names?)?|unnamed \d+|index level \d+|"
-)
+_IDENTIFIER = re.compile(r"(?:.* )?(?:id|no|nr|index)|(?:f|object)id|idx|row(?: ?names?)?|unnamed \d+|index level \d+|")
 
 
 def _words(name: str) -> str:

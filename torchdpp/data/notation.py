@@ -42,9 +42,7 @@ class _Column:
     def has_hundreds(self) -> bool:
         """Whether a cell is a whole number of three digits, which suggests that 1.234 is one of four."""
         stored = np.abs(self.values[np.isfinite(self.values)])
-        return bool(
-            ((stored >= 100) & (stored < 1000) & (stored % 1 == 0)).any() or _HUNDREDS.search(self.joined)
-        )
+        return bool(((stored >= 100) & (stored < 1000) & (stored % 1 == 0)).any() or _HUNDREDS.search(self.joined))
 
     def parse(self, decimal: str) -> np.ndarray:
         """The numbers, with NaN for a cell that is none."""

@@ -28,11 +28,7 @@ def read_r_object(data: bytes, source: str, options: Options) -> tuple[str, Any]
     visible = [index for index, name in enumerate(names) if not name.startswith(".")]
     found = visible if options.name is None else matches(options.name, names)
     if len(found) != 1:
-        cause = (
-            "there is not just one object"
-            if options.name is None
-            else f"there is no object {shown(options.name)}"
-        )
+        cause = "there is not just one object" if options.name is None else f"there is no object {shown(options.name)}"
         raise InputError(f"{source}: {cause}; set data.name to one of {listed(names)}")
     return (f"{source}, object {shown(names[found[0]])}" if len(visible) > 1 else source), objects[found[0]]
 

@@ -28,9 +28,7 @@ def spatstat_points(
     else:
         patterns = _patterns(value)
         if not patterns:
-            raise InputError(
-                f"{source}: the object is not a ppp, a list of ppp, a hyperframe or a data frame"
-            )
+            raise InputError(f"{source}: the object is not a ppp, a list of ppp, a hyperframe or a data frame")
         if columns is not None and [name.strip().lower() for name in columns] != ["x", "y"]:
             raise InputError(f"{source}: the coordinates of a ppp are x and y; leave data.columns unset")
     labels, groups = _labels(source, list(patterns), frame, realization, group)
@@ -49,9 +47,7 @@ def spatstat_points(
 
 
 def _is_ppp(value: Any) -> bool:
-    return (
-        isinstance(value, dict) and {"window", "x", "y"} <= value.keys() and isinstance(value["window"], dict)
-    )
+    return isinstance(value, dict) and {"window", "x", "y"} <= value.keys() and isinstance(value["window"], dict)
 
 
 def _patterns(value: Any) -> dict[str, Any]:
@@ -70,13 +66,9 @@ def _hypercolumn(source: str, hypercolumns: Any, columns: list[str] | None) -> d
     names = list(found)
     if not names:
         raise InputError(f"{source}: the hyperframe has no column of ppp")
-    chosen = (
-        names if columns is None else [names[index] for name in columns for index in matches(name, names)]
-    )
+    chosen = names if columns is None else [names[index] for name in columns for index in matches(name, names)]
     if len(chosen) != 1 or len(columns or ()) > 1:
-        raise InputError(
-            f"{source}: set data.columns to one of the hyperframe's columns of ppp: {listed(names)}"
-        )
+        raise InputError(f"{source}: set data.columns to one of the hyperframe's columns of ppp: {listed(names)}")
     return found[chosen[0]]
 
 
@@ -110,17 +102,13 @@ def _labels(
 
 def _coordinates(source: str, place: str, pattern: dict[str, Any]) -> np.ndarray:
     try:
-        axes: list[np.ndarray] = [
-            np.ma.filled(np.ma.asarray(pattern[axis], dtype=float), np.nan) for axis in "xy"
-        ]
+        axes: list[np.ndarray] = [np.ma.filled(np.ma.asarray(pattern[axis], dtype=float), np.nan) for axis in "xy"]
         points = np.column_stack(axes).reshape(len(axes[0]), 2)
     except (TypeError, ValueError):
         raise InputError(f"{source}: x and y of {place} are not numbers of equal length") from None
     finite = np.isfinite(points).all(axis=1)
     if not finite.all():
-        raise InputError(
-            f"{source}, point {finite.argmin() + 1} of {place}: a coordinate is missing or infinite"
-        )
+        raise InputError(f"{source}, point {finite.argmin() + 1} of {place}: a coordinate is missing or infinite")
     return points
 
 

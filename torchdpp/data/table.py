@@ -74,9 +74,7 @@ class Table:
                 f"there is no column {shown(name)} for data.{option}; the columns are {listed(self.names)}"
             )
         if len(found) > 1:
-            raise self.error(
-                f"columns {found[0] + 1} and {found[1] + 1} are both named {shown(name)}; rename one"
-            )
+            raise self.error(f"columns {found[0] + 1} and {found[1] + 1} are both named {shown(name)}; rename one")
         return found[0]
 
     def find_optional(self, name: str | None, option: str) -> int | None:

@@ -19,9 +19,7 @@ def read_workbook(data: bytes, source: str, sheet: str | None) -> tuple[Grid, li
         index = _choose(sheets, source, sheet)
         rows = _rows(sheets[index])
         if any(isinstance(cell, str) and cell.startswith("=") for row in rows for cell in row):
-            results = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets[
-                index
-            ]
+            results = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets[index]
             rows = _with_results(rows, results)
     title = shown(sheets[index].title)
     notes = [f"Read sheet {title}; data.sheet picks another."] if sheet is None and len(sheets) > 1 else []

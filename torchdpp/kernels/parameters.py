@@ -30,12 +30,8 @@ class Constrained(NamedTuple):
         if self.constraint is not None:
             lower, upper = self.constraint.lower_bound, self.constraint.upper_bound
             # On the boundary itself the raw value is infinite.
-            room = 0.01 * torch.where(
-                (upper - lower).isfinite(), upper - lower, lower.abs().minimum(upper.abs())
-            )
-            value = torch.where(
-                value <= lower, lower + room, torch.where(value >= upper, upper - room, value)
-            )
+            room = 0.01 * torch.where((upper - lower).isfinite(), upper - lower, lower.abs().minimum(upper.abs()))
+            value = torch.where(value <= lower, lower + room, torch.where(value >= upper, upper - room, value))
             value = self.constraint.inverse_transform(value)
         self.raw.copy_(value)
 

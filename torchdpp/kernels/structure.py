@@ -89,9 +89,7 @@ def _factors(kernel: Kernel, axes: list[int], select: bool = True) -> Iterator[t
     if select and kernel.active_dims is not None:
         active = kernel.active_dims.flatten().tolist()
         if not all(0 <= index < len(axes) for index in active):
-            raise InputError(
-                f"the kernel has active_dims={active}, but the points have {len(axes)} coordinates"
-            )
+            raise InputError(f"the kernel has active_dims={active}, but the points have {len(axes)} coordinates")
         axes = [axes[index] for index in active]
     if type(kernel) is kernels.ProductKernel:
         for part in kernel.kernels:

@@ -40,9 +40,7 @@ class UniformMeasure(ContinuousMeasure):
         outside = ~self.window.contains(given)
         if outside.any():
             row = int(outside.nonzero()[0])
-            raise InputError(
-                f"row {row} of {name}, {points[row].tolist()}, is outside the window {self.window}"
-            )
+            raise InputError(f"row {row} of {name}, {points[row].tolist()}, is outside the window {self.window}")
         # A float32 point on the edge may have been rounded to just beyond it.
         lower, upper = self._tensor(self.window.bounds).unbind(dim=1)
         return points.clamp(lower, upper)

@@ -64,6 +64,13 @@ def whole_number(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    """A boolean. Text such as "no" would otherwise count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
+
+
 def one_of(value: Any, name: str, choices: Sequence[str]) -> str:
     """One of the named choices."""
     if not isinstance(value, str) or value not in choices:

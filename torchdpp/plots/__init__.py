@@ -1,0 +1,1 @@
+"""Figures. ``plot_fit`` is exported from ``torchdpp`` itself."""

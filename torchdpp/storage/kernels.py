@@ -72,9 +72,7 @@ def build_kernel(description: dict[str, Any]) -> Kernel:
     kernel.active_dims = None if active is None else torch.tensor(active, dtype=torch.long)
     for name, constraint in description["constraints"].items():
         constraint_class, bounds = _look_up(_CONSTRAINTS, constraint)
-        kernel.register_constraint(
-            f"raw_{name}", constraint_class(**bounds, **_TRANSFORMS[constraint["transform"]])
-        )
+        kernel.register_constraint(f"raw_{name}", constraint_class(**bounds, **_TRANSFORMS[constraint["transform"]]))
     return kernel.double()
 
 
@@ -88,8 +86,7 @@ def _describe(kernel: Kernel) -> dict[str, Any]:
         "parts": [_describe(part) for part in parts],
         "active_dims": None if kernel.active_dims is None else kernel.active_dims.tolist(),
         "constraints": {
-            name: _entry(_CONSTRAINTS, rule) | {"transform": _transform_name(rule)}
-            for name, rule in rules.items()
+            name: _entry(_CONSTRAINTS, rule) | {"transform": _transform_name(rule)} for name, rule in rules.items()
         },
         "priors": {name: _entry(_PRIORS, prior) for name, prior in beliefs.items() if prior is not None},
     }

@@ -33,9 +33,7 @@ def save(model: VariationalDPP | Mapping[str, VariationalDPP], path: str | os.Pa
     write_archive(as_path(path), {"models": [pack(member, name) for name, member in models.items()]})
 
 
-def load(
-    path: str | os.PathLike[str], *, kernel: Kernel | None = None, group: str | None = None
-) -> VariationalDPP:
+def load(path: str | os.PathLike[str], *, kernel: Kernel | None = None, group: str | None = None) -> VariationalDPP:
     """Read a saved model or a fit's checkpoint, onto the CPU. Nothing that the file names is imported or called.
 
     Args:
@@ -51,9 +49,7 @@ def load(
         if group is None and len(entries) == 1:
             (group,) = entries
         if group not in entries:
-            held = (
-                "one model, of no group" if None in entries else f"the groups {', '.join(map(repr, entries))}"
-            )
+            held = "one model, of no group" if None in entries else f"the groups {', '.join(map(repr, entries))}"
             raise InputError(
                 f"{file} holds {held}; " + ("leave out group=" if None in entries else "pick one with group=")
             )
@@ -150,7 +146,5 @@ def _build_inducing(description: dict[str, Any], state: dict[str, torch.Tensor])
             )
         case "free":
             points = state["inducing.points"].double()
-            return FreePoints(
-                points, description["nodes"], int(description["level"]), bool(description["given"])
-            )
+            return FreePoints(points, description["nodes"], int(description["level"]), bool(description["given"]))
     raise KeyError(description["type"])

@@ -32,9 +32,7 @@ def chance_gain(model: VariationalDPP) -> float:
     """The gain over Poisson that a likelihood-ratio test at 5% puts down to chance: 1.92 for one lengthscale."""
     free = [item for item in constrained_parameters(model.kernel) if item.raw.requires_grad]
     # The outer scale does what the mass does, which Poisson has too.
-    return (
-        float(chdtri(max(sum(item.raw.numel() for item in free if item.path != "outputscale"), 1), 0.05)) / 2
-    )
+    return float(chdtri(max(sum(item.raw.numel() for item in free if item.path != "outputscale"), 1), 0.05)) / 2
 
 
 def shows_repulsion(model: VariationalDPP, gain: Bounds, at_optimum: bool) -> bool | None:

@@ -40,9 +40,7 @@ class Coordinate:
         if self.constraint is None:
             return start + (step if self.unit is None else step * self.unit.to(step))
         value, inverse = self.constraint.transform(start), self.constraint.inverse_transform
-        return start + (
-            inverse(value + (value - self.constraint.lower_bound) * step.expm1()) - inverse(value)
-        )
+        return start + (inverse(value + (value - self.constraint.lower_bound) * step.expm1()) - inverse(value))
 
 
 @torch.no_grad()
@@ -57,13 +55,12 @@ def coordinates_of(model: VariationalDPP) -> tuple[list[Coordinate], list[Coordi
     free = model.inducing.points if isinstance(model.inducing, FreePoints) else None
     if free is not None:
         units[free] = _inducing_unit(model)
-    parameters, inducing = [], []
+    parameters: list[Coordinate] = []
+    inducing: list[Coordinate] = []
     for item in constrained_parameters(model):
         if item.raw.requires_grad:
             rule = item.constraint
-            bounded_below = (
-                rule is not None and rule.lower_bound.isfinite().all() and rule.upper_bound.isinf().all()
-            )
+            bounded_below = rule is not None and rule.lower_bound.isfinite().all() and rule.upper_bound.isinf().all()
             coordinate = Coordinate(item.raw, units.get(item.raw), rule if bounded_below else None)
             (inducing if item.raw is free else parameters).append(coordinate)
     return parameters, inducing
@@ -77,6 +74,4 @@ def _inducing_unit(model: VariationalDPP) -> Tensor:
     if model.measure.dim > 3:
         return spread
     kernel = kernel_function(model)
-    return spread.new_tensor(
-        [kernel.correlation_length(axis, size) for axis, size in enumerate(spread.tolist())]
-    )
+    return spread.new_tensor([kernel.correlation_length(axis, size) for axis, size in enumerate(spread.tolist())])

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdpp.errors import ConvergenceWarning, InputError
 from torchdpp.numerics.bounds import Bounds
-from torchdpp.numerics.inputs import one_of, positive_number, repeated_rows, whole_number
+from torchdpp.numerics.inputs import flag, one_of, positive_number, repeated_rows, whole_number
 from torchdpp.training.baseline import poisson_log_likelihood, shows_repulsion
 from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.journal import Journal, Progress
@@ -91,8 +91,9 @@ def fit(
         raise InputError("every realization is empty, so there is nothing to fit")
     if optimizer == "lbfgs" and len(data.train_dataloader()) > 1:
         raise InputError("L-BFGS needs all realizations in one batch; leave out batch_size, or use Adam")
-    require_room(sorted(map(len, data.realizations), reverse=True)[: data.batch_size])
-    journal = Journal(log, checkpoint, progress, resume)
+    require_room(list(map(len, data.realizations)), data.batch_size)
+    refine, resume = flag(refine, "refine"), flag(resume, "resume")
+    journal = Journal(log, checkpoint, None if progress is None else flag(progress, "progress"), resume)
     journal.identify(model, data.realizations, {"optimizer": optimizer, "schedule": schedule})
 
     def refined(model: VariationalDPP) -> VariationalDPP:
@@ -173,14 +174,12 @@ def _run(module: DPPModule, data: RealizationDataModule, monitor: Monitor, optio
         return
     device, data._epochs_before = module.model.measure.center.device, monitor.progress.epoch
     given = options.get("callbacks") or []
-    callbacks = [*(given if isinstance(given, list | tuple) else [given]), monitor]
+    options["callbacks"] = [*(given if isinstance(given, list | tuple) else [given]), monitor]
     with contained():
         try:
-            trainer = pl.Trainer(**options | {"callbacks": callbacks})
+            trainer = pl.Trainer(**options)
         except (MisconfigurationException, TypeError, ValueError) as error:
-            raise InputError(
-                f"Lightning's Trainer refused its options: {' '.join(str(error).split())}"
-            ) from error
+            raise InputError(f"Lightning's Trainer refused its options: {' '.join(str(error).split())}") from error
         trainer.fit(module, datamodule=data)
     module.model.to(device).zero_grad()
 
@@ -208,9 +207,7 @@ def _shortfall(
     if not refine:
         return f"{missed}; refining is turned off"
     if model.log_normalizer().gap < 1e-10 * rough_trace(model):
-        return (
-            f"{missed}; that is the limit of float64, as for a pattern too regular to have a finite best mass"
-        )
+        return f"{missed}; that is the limit of float64, as for a pattern too regular to have a finite best mass"
     return f"{missed}; ask for a wider gap, or raise max_inducing or the memory limit"
 
 
@@ -227,9 +224,7 @@ def _result(
         poisson_log_likelihood=poisson,
         gain=gain,
         repulsion=None if gain is None else shows_repulsion(model, gain, state.settled),
-        validation_log_likelihood=_total(model, data.validation, data.batch_size)
-        if data.validation
-        else None,
+        validation_log_likelihood=_total(model, data.validation, data.batch_size) if data.validation else None,
         history=state.history,
         realizations=data.realizations,
     )

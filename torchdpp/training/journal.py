@@ -59,9 +59,7 @@ class Journal:
             raise InputError("resume=True needs the checkpoint to resume from")
         for path in (self._log, self._checkpoint):
             if path is not None and path.exists() and not resume:
-                raise InputError(
-                    f"{path} exists already; choose another path, or pass resume=True to continue"
-                )
+                raise InputError(f"{path} exists already; choose another path, or pass resume=True to continue")
         self._shown = progress
         self._bar: Any = None
         self._identity: dict[str, Any] = {}
@@ -69,9 +67,7 @@ class Journal:
         self._latest: tuple[Progress, dict[str, Any] | None] | None = None
         self._written = -float("inf")
 
-    def identify(
-        self, model: VariationalDPP, realizations: Sequence[Tensor], options: dict[str, Any]
-    ) -> None:
+    def identify(self, model: VariationalDPP, realizations: Sequence[Tensor], options: dict[str, Any]) -> None:
         """Note what a checkpoint must have in common with the fit that resumes it."""
         if self._checkpoint is None:
             return
@@ -82,9 +78,7 @@ class Journal:
         fixed = {name: entry["state_dict"][name] for name in entry["frozen"]}
         if not list(model.measure.parameters()):
             fixed |= model.measure.state_dict()
-        held = {
-            name: hashlib.sha256(value.cpu().numpy().tobytes()).hexdigest() for name, value in fixed.items()
-        }
+        held = {name: hashlib.sha256(value.cpu().numpy().tobytes()).hexdigest() for name, value in fixed.items()}
         self._identity = {
             "data": digest.hexdigest(),
             "kernel": entry["kernel"],
@@ -102,9 +96,7 @@ class Journal:
         with reading(path):
             for name, value in self._identity.items():
                 if contents["training"]["identity"][name] != value:
-                    raise InputError(
-                        f"cannot resume from {path}: it was made with other settings for the {name}"
-                    )
+                    raise InputError(f"cannot resume from {path}: it was made with other settings for the {name}")
             restored = unpack(contents["models"][0], model.kernel, path)
             return restored.to(model.measure.center.device), Progress(**contents["training"]["progress"])
 
@@ -124,9 +116,7 @@ class Journal:
         if time.monotonic() - self._written > _SECONDS_BETWEEN_WRITES:
             self._write()
         row = progress.history[-1]
-        self._bar.set_postfix_str(
-            f"lower bound {row['lower']:.4f}, gap {row['upper'] - row['lower']:.2g}", False
-        )
+        self._bar.set_postfix_str(f"lower bound {row['lower']:.4f}, gap {row['upper'] - row['lower']:.2g}", False)
         self._bar.update(progress.epoch - self._bar.n)
 
     def __enter__(self) -> "Journal":

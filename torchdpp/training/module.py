@@ -47,9 +47,7 @@ class DPPModule(LightningModule):
         self.method = one_of(optimizer, "optimizer", ("lbfgs", "adam"))
         self.schedule = one_of(schedule, "schedule", ("joint", "alternating"))
         default = 1.0 if self.method == "lbfgs" else 0.05
-        self.learning_rate = (
-            default if learning_rate is None else positive_number(learning_rate, "learning_rate")
-        )
+        self.learning_rate = default if learning_rate is None else positive_number(learning_rate, "learning_rate")
         # The loss and the summed bounds at this step's best point: logs must not average a line search's trials.
         self._best: tuple[float, Bounds] | None = None
 
@@ -63,9 +61,7 @@ class DPPModule(LightningModule):
             raise InputError("the model has nothing to learn: all its parameters are fixed")
         # Many inducing points need many iterations, and each step begins with an evaluation of its own.
         iterations = 5 if inducing else 1
-        return BlockOptimizer(
-            [block for block in blocks if block], self.method, self.learning_rate, iterations
-        )
+        return BlockOptimizer([block for block in blocks if block], self.method, self.learning_rate, iterations)
 
     def on_train_start(self) -> None:
         if self.method == "lbfgs" and self.trainer.world_size > 1:

@@ -37,9 +37,7 @@ class Monitor(pl.Callback):
         self.loss, self.train = 0.0, torch.zeros(2, dtype=torch.float64)
         self.validation: Tensor | None = None
 
-    def on_train_batch_end(
-        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         loss, total = module._best
         self.loss += loss * len(batch)
         self.train += torch.stack([total.lower, total.upper]).cpu()
@@ -80,9 +78,7 @@ class Monitor(pl.Callback):
         return max(1e-4 * min(self.gap, 0.01), (1e-2 if self.will_refine and gap > self.gap else 1e-3) * gap)
 
 
-def history_row(
-    model: VariationalDPP, progress: Progress, train: Tensor, validation: Tensor | None
-) -> dict[str, Any]:
+def history_row(model: VariationalDPP, progress: Progress, train: Tensor, validation: Tensor | None) -> dict[str, Any]:
     """``train`` and ``validation`` are the (lower, upper) totals."""
     held_out = (None, None) if validation is None else validation.tolist()
     return {

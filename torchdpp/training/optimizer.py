@@ -35,9 +35,7 @@ class BlockOptimizer(torch.optim.Optimizer):
         iterations: L-BFGS iterations for each block in a step.
     """
 
-    def __init__(
-        self, blocks: Sequence[Sequence[Coordinate]], method: str, lr: float, iterations: int
-    ) -> None:
+    def __init__(self, blocks: Sequence[Sequence[Coordinate]], method: str, lr: float, iterations: int) -> None:
         self.blocks = [_Block(block, method) for block in blocks]
         self.method, self.iterations = method, iterations
         super().__init__([{"params": [item.parameter for item in block]} for block in blocks], {"lr": lr})
@@ -146,9 +144,7 @@ class _Block:
 
     def _rebuff(self, loss: float, gradients: list[Tensor]) -> tuple[float, list[Tensor]]:
         """A finite loss, as much worse as the trial promised to be better. Infinity would give NaN steps."""
-        promised = sum(
-            float((step.detach() * slope).sum()) for step, slope in zip(self.steps, gradients, strict=True)
-        )
+        promised = sum(float((step.detach() * slope).sum()) for step, slope in zip(self.steps, gradients, strict=True))
         return loss + abs(promised), [-slope for slope in gradients]
 
     @torch.enable_grad()

@@ -75,9 +75,7 @@ def fit_moments(measure: GaussianMeasure, points: Tensor) -> None:
     if measure.log_scale.requires_grad:
         scale = (points - measure.loc).square().mean(dim=0).sqrt()
         if not (scale > 0).all():
-            raise InputError(
-                "the points do not vary along every axis, so a Gaussian measure has no best scale"
-            )
+            raise InputError("the points do not vary along every axis, so a Gaussian measure has no best scale")
         measure.scale = scale
 
 

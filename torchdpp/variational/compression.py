@@ -58,9 +58,7 @@ def by_summation(kernel: KernelFunction, inducing: Tensor, items: Nodes) -> Comp
     return Compression(matrix, trace, _rounding(matrix, trace))
 
 
-def in_closed_form(
-    kernel: KernelFunction, form: GaussianForm, inducing: Tensor, axes: Sequence[Axis]
-) -> Compression:
+def in_closed_form(kernel: KernelFunction, form: GaussianForm, inducing: Tensor, axes: Sequence[Axis]) -> Compression:
     """For a Gaussian kernel under a measure of unit mass.
 
     Whitening amplifies the rounding E in Ψ: it moves either bound by at most ‖E‖ · tr L_Z⁻¹. Jitter caps
@@ -96,9 +94,7 @@ def by_quadrature(
     """
     factor = whitener(kernel, inducing)
     coarser = [count * 3 // 4 for count in counts]
-    matrix, rough = (
-        _whitened_sum(kernel, inducing, factor, _rule(axes, n, level)) for n in (counts, coarser)
-    )
+    matrix, rough = (_whitened_sum(kernel, inducing, factor, _rule(axes, n, level)) for n in (counts, coarser))
     if kernel.shift_invariant:
         trace = rough_trace = kernel.at_origin()
     else:
@@ -118,8 +114,7 @@ def _trace(kernel: KernelFunction, axes: Sequence[Axis], counts: Sequence[int], 
     """∫ L(x, x) dμ over the whole support, with nodes as dense as ``counts`` are within ``level``."""
     with torch.no_grad():
         wider = [
-            round(n * float(a.reach(FULL_LEVEL) / a.reach(level)) + 0.1)
-            for a, n in zip(axes, counts, strict=True)
+            round(n * float(a.reach(FULL_LEVEL) / a.reach(level)) + 0.1) for a, n in zip(axes, counts, strict=True)
         ]
     offsets, weights = _rule(axes, wider, FULL_LEVEL)
     return kernel.diagonal(offsets) @ weights

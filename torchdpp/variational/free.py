@@ -30,9 +30,7 @@ class FreePoints(nn.Module):
         given: Whether the user chose the points, so that a fit must start from them.
     """
 
-    def __init__(
-        self, points: Tensor, nodes: Sequence[int] | None = None, level: int = 0, given: bool = False
-    ) -> None:
+    def __init__(self, points: Tensor, nodes: Sequence[int] | None = None, level: int = 0, given: bool = False) -> None:
         super().__init__()
         self.points = nn.Parameter(points.detach().clone())
         self.nodes = None if nodes is None else list(nodes)
@@ -130,9 +128,7 @@ def _pick(
     total = len(existing) + most
     compression.require_room(len(existing) + min(least, _size(measure)))
     offsets, weights = measure.candidates(max(4 * total, 2048))
-    require_memory(
-        len(offsets) * min(total, len(existing) + len(offsets)), f"picking {total:,} inducing points"
-    )
+    require_memory(len(offsets) * min(total, len(existing) + len(offsets)), f"picking {total:,} inducing points")
     start = offsets.new_empty(0, len(offsets))
     if len(existing):
         inducing = existing - kernel.origin

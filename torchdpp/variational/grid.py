@@ -78,9 +78,7 @@ class ProductGrid(nn.Module):
             if (form := line.gaussian_form()) is not None and layout.level <= _CLOSED_FORM_LEVEL:
                 factors.append(in_closed_form(line, form, inducing, [axis]))
             else:
-                factors.append(
-                    by_quadrature(line, inducing, [axis], [3 * len(offsets) + 32], layout.level + 4)
-                )
+                factors.append(by_quadrature(line, inducing, [axis], [3 * len(offsets) + 32], layout.level + 4))
         # Each line through the origin carries the kernel's whole amplitude, which must count once.
         amplitude = kernel.at_origin() ** (1 - measure.dim) if measure.dim > 1 else 1
         return KroneckerNormalizer.of(factors, measure.mass * amplitude)
@@ -92,13 +90,9 @@ class ProductGrid(nn.Module):
         layout = self.layout(kernel, measure)
         if self._series(kernel, measure, layout) is not None:
             return "series"
-        return (
-            "closed_form" if kernel.gaussian_form() and layout.level <= _CLOSED_FORM_LEVEL else "quadrature"
-        )
+        return "closed_form" if kernel.gaussian_form() and layout.level <= _CLOSED_FORM_LEVEL else "quadrature"
 
-    def finer(
-        self, kernel: KernelFunction, measure: ContinuousMeasure, gap: float, limit: int | None
-    ) -> "ProductGrid":
+    def finer(self, kernel: KernelFunction, measure: ContinuousMeasure, gap: float, limit: int | None) -> "ProductGrid":
         """The next grid to try on the way to ``gap``."""
         gaussian = kernel.gaussian_form() is not None
         return ProductGrid(
@@ -113,9 +107,7 @@ class ProductGrid(nn.Module):
     def extra_repr(self) -> str:
         return f"tolerance={self.tolerance:g}"
 
-    def _series(
-        self, kernel: KernelFunction, measure: ContinuousMeasure, layout: Layout
-    ) -> Normalizer | None:
+    def _series(self, kernel: KernelFunction, measure: ContinuousMeasure, layout: Layout) -> Normalizer | None:
         large = max(layout.shape) > _SERIES_ABOVE or math.prod(layout.shape) > _SERIES_ABOVE**2 * 16
         if not large or (form := kernel.gaussian_form()) is None:
             return None

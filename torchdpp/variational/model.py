@@ -155,19 +155,13 @@ def describe_inducing(model: VariationalDPP) -> str:
     if model.method == "series":
         return "a series in place of inducing points"
     size = " x ".join(map(str, inducing_shape(model)))
-    return (
-        f"{size} free inducing points"
-        if isinstance(model.inducing, FreePoints)
-        else f"a grid of {size} points"
-    )
+    return f"{size} free inducing points" if isinstance(model.inducing, FreePoints) else f"a grid of {size} points"
 
 
 def with_inducing(model: VariationalDPP, inducing: FreePoints | ProductGrid) -> VariationalDPP:
     """A twin of the model that shares all but the inducing points."""
     twin = copy.copy(model)
-    vars(twin).update(
-        {name: copy.copy(part) for name, part in vars(model).items() if isinstance(part, dict | set)}
-    )
+    vars(twin).update({name: copy.copy(part) for name, part in vars(model).items() if isinstance(part, dict | set)})
     twin.inducing = inducing
     return twin
 
@@ -217,7 +211,5 @@ def _make_inducing(model: VariationalDPP, inducing: Any) -> FreePoints | Product
     if grid_applies(model):
         return ProductGrid()
     if inducing == "grid":
-        raise InputError(
-            "a grid needs a continuous measure and a kernel that factors over axes, as RBFKernel does"
-        )
+        raise InputError("a grid needs a continuous measure and a kernel that factors over axes, as RBFKernel does")
     return FreePoints.picked(kernel, measure, 8, _MOST_AUTO_POINTS, tolerance=1e-3)

@@ -16,8 +16,9 @@ from torchdpp.numerics.memory import require_memory
 _COPIES = 20
 
 
-def require_room(sizes: Sequence[int]) -> None:
-    """Refuse realizations whose Gram matrices would not fit."""
+def require_room(sizes: Sequence[int], batch_size: int | None = None) -> None:
+    """Refuse realizations whose Gram matrices would not fit, all at once or in the worst batch."""
+    sizes = sizes if batch_size is None else sorted(sizes)[-batch_size:]
     what = "a pattern of" if len(sizes) == 1 else f"{len(sizes):,} realizations of up to"
     require_memory(_COPIES * sum(size**2 for size in sizes), f"{what} {max(sizes, default=0):,} points")
 

@@ -28,10 +28,7 @@ class SeriesNormalizer(NamedTuple):
     def of(cls, form: GaussianForm, axes: Sequence[Axis], mass: Tensor) -> "SeriesNormalizer | None":
         """The series, or None where it may not converge."""
         norms, estimates = zip(
-            *(
-                axis.gaussian_traces(length, _TERMS)
-                for axis, length in zip(axes, form.lengthscale, strict=True)
-            ),
+            *(axis.gaussian_traces(length, _TERMS) for axis, length in zip(axes, form.lengthscale, strict=True)),
             strict=True,
         )
         trace = mass * form.amplitude

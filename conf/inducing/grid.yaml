@@ -1,0 +1,3 @@
+points: grid
+refine: true
+max_inducing: null

@@ -1,0 +1,3 @@
+_target_: gpytorch.kernels.RBFKernel
+anisotropic: false # a lengthscale for each axis
+lengthscale: null

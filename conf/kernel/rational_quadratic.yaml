@@ -1,0 +1,4 @@
+_target_: gpytorch.kernels.RQKernel
+anisotropic: false
+lengthscale: null
+alpha: null

@@ -1,0 +1,4 @@
+name: gaussian
+mass: null
+loc: null
+scale: null

@@ -1,0 +1,2 @@
+name: uniform
+mass: null

@@ -1,0 +1,3 @@
+from torchdpp.cli.main import main
+
+raise SystemExit(main())

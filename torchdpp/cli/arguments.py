@@ -1,0 +1,81 @@
+"""Keeping paths and names as text on their way through Hydra's grammar.
+
+Left alone, it rejects ``trees (1).csv``, reads ``2024_01`` as a number and expands ``${price}``.
+"""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from torchdpp.errors import InputError
+
+_TEXT_KEYS = {
+    "output_dir",
+    "trainer.max_time",
+    *(f"data.{key}" for key in ("path", "realization", "group", "encoding", "separator", "decimal", "sheet", "name")),
+}
+_LIST_KEYS = {"data.columns"}
+# Where "null" cannot be meant as a name, it keeps its meaning.
+_NULLABLE_KEYS = {"trainer.max_time", "data.columns", "data.encoding", "data.separator", "data.decimal"}
+_FLAGS_WITH_VALUES = {
+    *("--cfg", "-c", "--package", "-p", "--info", "-i", "--experimental-rerun"),
+    *("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd"),
+}
+_ITEM = re.compile(r"""\s*('[^']*'|"[^"]*"|\[[^\]]*\]|[^,]*?)\s*(?:,|$)""")
+
+
+def prepare_arguments(arguments: Sequence[str]) -> list[str]:
+    """The overrides with their text quoted, then the flags; Hydra fails if the two are mixed."""
+    sweep = "--multirun" in arguments or "-m" in arguments or "hydra.mode=MULTIRUN" in arguments
+    overrides, flags = [], []
+    for before, argument in zip(["", *arguments], arguments, strict=False):
+        takes_value = before in _FLAGS_WITH_VALUES and not (before in ("--info", "-i") and "=" in argument)
+        if argument.startswith("-") or takes_value:
+            flags.append(argument)
+        elif "=" in argument or argument.startswith("~"):
+            overrides.append(_protect(argument, sweep))
+        else:
+            raise InputError(f"{argument!r} is not of the form key=value; a file is given as data.path={argument}")
+    return overrides + flags
+
+
+def escape_interpolation(text: str) -> str:
+    """The config value that OmegaConf reads as exactly this text."""
+    return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", text)
+
+
+def _protect(override: str, sweep: bool) -> str:
+    key, _, value = override.partition("=")
+    name = key.lstrip("+")
+    if name not in _TEXT_KEYS | _LIST_KEYS or (value == "null" and name in _NULLABLE_KEYS):
+        return override
+    if name in _LIST_KEYS:
+        lists = _split(value) if sweep and value.startswith("[") else [value]
+        return f"{key}=" + ",".join(f"[{','.join(map(_quote, _split(_unbracket(item))))}]" for item in lists)
+    # In a sweep, commas separate the values, unless they are clearly part of one.
+    whole = not sweep or name == "output_dir" or value == "," or (name == "data.path" and _exists(value))
+    return f"{key}=" + ",".join(map(_quote, [value] if whole else _split(value)))
+
+
+def _split(text: str) -> list[str]:
+    return [item for item in _ITEM.findall(text) if item]
+
+
+def _unbracket(text: str) -> str:
+    return text[1:-1] if text.startswith("[") and text.endswith("]") else text
+
+
+def _exists(text: str) -> bool:
+    try:
+        return Path(text).expanduser().exists()
+    except (OSError, RuntimeError):
+        return False
+
+
+def _quote(text: str) -> str:
+    # Those who know Hydra quote such values themselves.
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and not _exists(text):
+        text = text[1:-1].replace("\\" + text[0], text[0])
+    return QuotedString(escape_interpolation(text), Quote.single).with_quotes()

@@ -1,0 +1,83 @@
+"""The entry point: picks the command, runs it under Hydra, and turns bad input into one line."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from unittest import mock
+
+import hydra
+from hydra.errors import HydraException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+import torchdpp
+from torchdpp.cli.arguments import prepare_arguments
+from torchdpp.errors import InputError
+
+_COMMANDS = {"fit": "Fit a model to point patterns; with no overrides, to the shipped caveolae"}
+# Hydra is to leave no folders or logs of its own. These are overrides so that they hold under any config.
+_HYDRA = (
+    "hydra.run.dir=.",
+    "hydra.sweep.dir=${output_dir}",
+    "hydra.output_subdir=null",
+    "hydra/job_logging=none",
+    "++hydra.callbacks.guard._target_=torchdpp.cli.outputs.SweepGuard",
+)
+_BAD_INPUT = (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run ``torchdpp COMMAND [overrides]`` and return the exit status."""
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label that the terminal cannot show must not cost the results.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if command in ("-h", "--help"):
+        listing = "".join(f"  {name:10}{summary}\n" for name, summary in _COMMANDS.items())
+        print(f"usage: torchdpp COMMAND [key=value ...]\n\n{listing}\ntorchdpp COMMAND --help lists its keys.")
+        return 0
+    if command == "--version":
+        print(f"torchdpp {torchdpp.__version__}")
+        return 0
+    reported: list[Exception] = []
+
+    def job(config: DictConfig) -> None:
+        try:
+            import_module(f"torchdpp.cli.{command}").run(config)
+        except _BAD_INPUT as error:
+            # A sweep goes on after a failure, and Hydra raises only the first.
+            _report(error)
+            reported.append(error)
+            raise
+
+    try:
+        if command not in _COMMANDS:
+            raise InputError(f"there is no command {command!r}; the commands are: {', '.join(_COMMANDS)}")
+        # Hydra takes its arguments from sys.argv alone, and hands errors back only under this variable.
+        with (
+            mock.patch.object(sys, "argv", [f"torchdpp {command}", *_HYDRA, *prepare_arguments(rest)]),
+            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        ):
+            hydra.main("pkg://torchdpp.conf", command, version_base="1.3")(job)()
+    except _BAD_INPUT as error:
+        if error not in reported:
+            _report(error)
+        return 2
+    except KeyboardInterrupt as interrupt:
+        print(f"torchdpp: interrupted{''.join(f'; {hint}' for hint in interrupt.args)}", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _report(error: Exception) -> None:
+    text = str(error)
+    if not isinstance(error, InputError):
+        # Hydra and OmegaConf end with listings of their own internals.
+        for ending in ("Config search path:", "full_key:", "See https://", "To append to your config"):
+            text = text.partition(ending)[0]
+        if isinstance(error.__cause__, OmegaConfBaseException):
+            text += f" ({str(error.__cause__).splitlines()[0]})"
+    print(f"torchdpp: error: {' '.join(part.strip() for part in text.strip().splitlines())}", file=sys.stderr)

@@ -1,0 +1,111 @@
+"""A run's folder, in which nothing is overwritten unasked."""
+
+import itertools
+import json
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchdpp.cli.arguments import escape_interpolation
+from torchdpp.errors import InputError
+from torchdpp.storage.files import as_path, atomic_write
+
+_TAKEN = "holds earlier results; choose another output_dir, or add resume=true or overwrite=true"
+
+
+class SweepGuard(Callback):
+    """Stops a sweep before Hydra replaces the record of an earlier one."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        if not (folder / "multirun.yaml").exists():
+            return
+        if config.get("overwrite") or config.get("resume"):
+            _set_aside(folder, [folder / "multirun.yaml"])
+        else:
+            # Hydra would turn an exception into a warning, and go on.
+            print(f"torchdpp: error: {folder} {_TAKEN}", file=sys.stderr)
+            raise SystemExit(2)
+
+
+def job_folder(output_dir: Any) -> Path:
+    """``output_dir``, or this job's numbered folder within it."""
+    hydra = HydraConfig.get()
+    if hydra.mode == RunMode.MULTIRUN:
+        return Path(hydra.sweep.dir) / str(hydra.sweep.subdir)
+    return as_path(output_dir, "output_dir")
+
+
+@contextmanager
+def claimed(folder: Path, products: Sequence[str], settings: dict[str, Any]) -> Iterator[None]:
+    """Take the folder for a run that writes files matching the patterns ``products``, and record its config."""
+    config = folder / "config.yaml"
+    text = OmegaConf.to_yaml(_escaped(settings)).encode()
+
+    def earlier() -> list[Path]:
+        return [path for pattern in products for path in folder.glob(pattern)]
+
+    if settings["resume"] and settings["overwrite"]:
+        raise InputError("resume=true continues earlier results and overwrite=true starts anew; choose one")
+    if settings["resume"]:
+        yield
+        # Only now is it known that these settings suit the checkpoints.
+        with atomic_write(config) as file:
+            file.write(text)
+        return
+    if settings["overwrite"] and (old := [*earlier(), *folder.glob(config.name)]):
+        print(f"Moved the earlier results to {_set_aside(folder, old)}")
+    if earlier():
+        raise InputError(f"{folder} {_TAKEN}")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from error
+    try:
+        # Of two runs that start together, only one can create it.
+        with config.open("xb") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(f"{folder} {_TAKEN}") from None
+    try:
+        yield
+    except BaseException:
+        # A run that made nothing must not stand in the way of the next try.
+        if not earlier():
+            config.unlink()
+        raise
+
+
+def write_json(path: Path, contents: dict[str, Any]) -> None:
+    """JSON has no infinities; they are written as null."""
+    finite = _map_leaves(contents, lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf)
+    with atomic_write(path) as file:
+        file.write((json.dumps(finite, indent=2, ensure_ascii=False) + "\n").encode(errors="backslashreplace"))
+
+
+def _set_aside(folder: Path, paths: Sequence[Path]) -> Path:
+    target = next(path for n in itertools.count(1) if not (path := folder / f"previous-{n}").exists())
+    target.mkdir()
+    for path in paths:
+        path.rename(target / path.name)
+    return target
+
+
+def _escaped(settings: dict[str, Any]) -> Any:
+    return _map_leaves(settings, lambda leaf: escape_interpolation(leaf) if isinstance(leaf, str) else leaf)
+
+
+def _map_leaves(value: Any, change: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _map_leaves(item, change) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_map_leaves(item, change) for item in value]
+    return change(value)
