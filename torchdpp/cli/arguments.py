@@ -7,7 +7,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 
 from torchdpp.errors import InputError
 
@@ -35,7 +37,7 @@ def prepare_arguments(arguments: Sequence[str]) -> list[str]:
         if argument.startswith("-") or takes_value:
             flags.append(argument)
         elif "=" in argument or argument.startswith("~"):
-            overrides.append(_protect(argument, sweep))
+            overrides.append(_parsable(_protect(argument, sweep)))
         else:
             raise InputError(f"{argument!r} is not of the form key=value; a file is given as data.path={argument}")
     return overrides + flags
@@ -57,6 +59,15 @@ def _protect(override: str, sweep: bool) -> str:
     # In a sweep, commas separate the values, unless they are clearly part of one.
     whole = not sweep or name == "output_dir" or value == "," or (name == "data.path" and _exists(value))
     return f"{key}=" + ",".join(map(_quote, [value] if whole else _split(value)))
+
+
+def _parsable(override: str) -> str:
+    """Hydra's own message does not always say which override it could not parse."""
+    try:
+        OverridesParser.create().parse_override(override)
+    except HydraException as error:
+        raise InputError(f"cannot read {override!r}: {str(error).splitlines()[0]}") from error
+    return override
 
 
 def _split(text: str) -> list[str]:

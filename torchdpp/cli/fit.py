@@ -1,16 +1,17 @@
 """``torchdpp fit``: from a table of points to a model, an interval for its log-likelihood, and a picture."""
 
+import inspect
 import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 import torchdpp as td
 from torchdpp.cli.models import build_model
-from torchdpp.cli.outputs import claimed, job_folder, write_json
+from torchdpp.cli.outputs import claimed, in_sweep, job_folder, write_json
+from torchdpp.cli.settings import without
 from torchdpp.cli.summary import record, table
 from torchdpp.data import PatternGroup, read_patterns
 from torchdpp.data.datasets import CAVEOLAE_PATH, CAVEOLAE_WINDOW
@@ -24,16 +25,16 @@ from torchdpp.variational.numerator import require_room
 _PRODUCTS = ("result.json", "model.pt", "report.png", "log.csv", "log-[0-9]*.csv", "checkpoint*.pt")
 
 
-def run(config: DictConfig) -> None:
-    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+def run(settings: dict[str, Any]) -> None:
     folder = job_folder(settings["output_dir"])
     resume = flag(settings["resume"], "resume")
     flag(settings["overwrite"], "overwrite")
-    if resume and not any(folder.glob("checkpoint*.pt")) and (not folder.exists() or any(folder.iterdir())):
+    # A sweep that is resumed has jobs that never began.
+    if resume and not any(folder.glob("checkpoint*.pt")) and not in_sweep():
         raise InputError(f"there is no checkpoint in {folder} to resume from")
     with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
         # Whatever can be refused is refused before the first fit begins.
-        groups = _read(dict(settings["data"]))
+        groups = _read(settings["data"])
         splits = [_split(group, settings) for group in groups]
         models = [build_model(settings, group.window) for group in groups]
         for note in dict.fromkeys(note for group in groups for note in group.notes):
@@ -50,14 +51,13 @@ def run(config: DictConfig) -> None:
 
 
 def _read(settings: dict[str, Any]) -> list[PatternGroup]:
-    path = settings.pop("path")
-    settings.pop("holdout_every")
-    if path is None:
-        path = CAVEOLAE_PATH
-        if settings["window"] is None:
-            settings["window"] = CAVEOLAE_WINDOW
-            return [replace(group, window_source="file") for group in read_patterns(path, **settings)]
-    return read_patterns(path, **settings)
+    options = without(settings, "path", "holdout_every")
+    if unknown := options.keys() - inspect.signature(read_patterns).parameters.keys():
+        raise InputError(f"there is no key data.{min(unknown)}")
+    if settings["path"] is None and settings["window"] is None:
+        options["window"] = CAVEOLAE_WINDOW
+        return [replace(group, window_source="file") for group in read_patterns(CAVEOLAE_PATH, **options)]
+    return read_patterns(CAVEOLAE_PATH if settings["path"] is None else settings["path"], **options)
 
 
 def _split(group: PatternGroup, settings: dict[str, Any]) -> tuple[list[Tensor], list[Tensor]]:
@@ -85,7 +85,7 @@ def _fit(
     folder: Path,
     suffix: str,
 ) -> FitResult:
-    optimizer, trainer = settings["optimizer"], dict(settings["trainer"])
+    optimizer, trainer = settings["optimizer"], settings["trainer"]
     checkpoint = folder / f"checkpoint{suffix}.pt"
     try:
         with warnings.catch_warnings():
@@ -102,9 +102,9 @@ def _fit(
                 learning_rate=optimizer["learning_rate"],
                 schedule=optimizer["schedule"],
                 batch_size=optimizer.get("batch_size"),
-                max_epochs=trainer.pop("max_epochs"),
-                progress=trainer.pop("progress"),
-                trainer=trainer,
+                max_epochs=trainer["max_epochs"],
+                progress=trainer["progress"],
+                trainer=without(trainer, "max_epochs", "progress"),
                 seed=settings["seed"],
                 log=folder / f"log{suffix}.csv",
                 checkpoint=checkpoint,

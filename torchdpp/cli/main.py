@@ -15,6 +15,7 @@ from yaml import YAMLError
 
 import torchdpp
 from torchdpp.cli.arguments import prepare_arguments
+from torchdpp.cli.settings import settings_of
 from torchdpp.errors import InputError
 
 _COMMANDS = {"fit": "Fit a model to point patterns; with no overrides, to the shipped caveolae"}
@@ -42,16 +43,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command == "--version":
         print(f"torchdpp {torchdpp.__version__}")
         return 0
-    reported: list[Exception] = []
+    statuses: list[int] = []
+    process = os.getpid()
 
     def job(config: DictConfig) -> None:
+        statuses.append(0)
         try:
-            import_module(f"torchdpp.cli.{command}").run(config)
+            import_module(f"torchdpp.cli.{command}").run(settings_of(config))
         except _BAD_INPUT as error:
-            # A sweep goes on after a failure, and Hydra raises only the first.
+            # A launcher's worker has no other way to tell of its failure. Here Hydra would add lines of its own.
+            if os.getpid() != process:
+                raise
             _report(error)
-            reported.append(error)
-            raise
+            statuses.append(2)
 
     try:
         if command not in _COMMANDS:
@@ -62,14 +66,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
             mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
         ):
             hydra.main("pkg://torchdpp.conf", command, version_base="1.3")(job)()
-    except _BAD_INPUT as error:
-        if error not in reported:
-            _report(error)
+    except (*_BAD_INPUT, ValueError) as error:
+        # Before any job has begun, a plain ValueError is Hydra's word on the config.
+        if statuses and not isinstance(error, _BAD_INPUT):
+            raise
+        _report(error)
         return 2
+    except SystemExit as stop:
+        # From --help, a bad flag, or a guard inside Hydra.
+        return stop.code if isinstance(stop.code, int) else 1
     except KeyboardInterrupt as interrupt:
         print(f"torchdpp: interrupted{''.join(f'; {hint}' for hint in interrupt.args)}", file=sys.stderr)
         return 130
-    return 0
+    return max(statuses, default=0)
 
 
 def _report(error: Exception) -> None:

@@ -36,11 +36,15 @@ class SweepGuard(Callback):
             raise SystemExit(2)
 
 
+def in_sweep() -> bool:
+    return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
 def job_folder(output_dir: Any) -> Path:
     """``output_dir``, or this job's numbered folder within it."""
-    hydra = HydraConfig.get()
-    if hydra.mode == RunMode.MULTIRUN:
-        return Path(hydra.sweep.dir) / str(hydra.sweep.subdir)
+    if in_sweep():
+        sweep = HydraConfig.get().sweep
+        return Path(sweep.dir) / str(sweep.subdir)
     return as_path(output_dir, "output_dir")
 
 
@@ -55,16 +59,16 @@ def claimed(folder: Path, products: Sequence[str], settings: dict[str, Any]) -> 
 
     if settings["resume"] and settings["overwrite"]:
         raise InputError("resume=true continues earlier results and overwrite=true starts anew; choose one")
-    if settings["resume"]:
+    if settings["resume"] and any(folder.glob("checkpoint*.pt")):
         yield
         # Only now is it known that these settings suit the checkpoints.
         with atomic_write(config) as file:
             file.write(text)
         return
-    if settings["overwrite"] and (old := [*earlier(), *folder.glob(config.name)]):
-        print(f"Moved the earlier results to {_set_aside(folder, old)}")
-    if earlier():
+    old = [*earlier(), *folder.glob(config.name)]
+    if old and not settings["overwrite"]:
         raise InputError(f"{folder} {_TAKEN}")
+    aside, made = _set_aside(folder, old) if old else None, not folder.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -78,10 +82,18 @@ def claimed(folder: Path, products: Sequence[str], settings: dict[str, Any]) -> 
     try:
         yield
     except BaseException:
-        # A run that made nothing must not stand in the way of the next try.
+        # A run that made nothing leaves all as it was, and so does not stand in the way of the next try.
         if not earlier():
             config.unlink()
+            if aside is not None:
+                for path in old:
+                    (aside / path.name).rename(path)
+                aside.rmdir()
+            elif made and not any(folder.iterdir()):
+                folder.rmdir()
         raise
+    if aside is not None:
+        print(f"Moved the earlier results to {aside}")
 
 
 def write_json(path: Path, contents: dict[str, Any]) -> None:

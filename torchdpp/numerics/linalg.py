@@ -32,6 +32,11 @@ def jittered_cholesky(gram: Tensor, jitter: Tensor | float) -> Tensor:
         jitter = jitter * 10
 
 
+def eigenvalues(matrix: Tensor) -> Tensor:
+    """Ascending. ``eigvalsh`` would round differently with and without gradients."""
+    return torch.linalg.eigh(matrix).eigenvalues
+
+
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, right, upper=False)
 

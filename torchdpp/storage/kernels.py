@@ -66,7 +66,7 @@ def build_kernel(description: dict[str, Any]) -> Kernel:
     cls, arguments = _look_up(_KERNELS, description)
     for name, prior in description["priors"].items():
         prior_class, values = _look_up(_PRIORS, prior)
-        arguments[f"{name}_prior"] = prior_class(**values)
+        arguments[f"{name}_prior"] = prior_class(*values.values())
     kernel = cls(*map(build_kernel, description["parts"]), **arguments)
     active = description["active_dims"]
     kernel.active_dims = None if active is None else torch.tensor(active, dtype=torch.long)

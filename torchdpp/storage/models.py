@@ -141,9 +141,7 @@ def _build_measure(description: dict[str, Any], state: dict[str, torch.Tensor]) 
 def _build_inducing(description: dict[str, Any], state: dict[str, torch.Tensor]) -> FreePoints | ProductGrid:
     match description["type"]:
         case "grid":
-            return ProductGrid(
-                float(description["tolerance"]), float(description["density"]), int(description["limit"])
-            )
+            return ProductGrid(float(description["tolerance"]), float(description["density"]), description["limit"])
         case "free":
             points = state["inducing.points"].double()
             return FreePoints(points, description["nodes"], int(description["level"]), bool(description["given"]))

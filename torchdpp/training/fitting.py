@@ -13,6 +13,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
 from torchdpp.errors import ConvergenceWarning, InputError
+from torchdpp.kernels.parameters import log_prior
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import flag, one_of, positive_number, repeated_rows, whole_number
 from torchdpp.training.baseline import poisson_log_likelihood, shows_repulsion
@@ -79,6 +80,7 @@ def fit(
     """
     module = DPPModule(model, optimizer=optimizer, learning_rate=learning_rate, schedule=schedule)
     gap, max_epochs = positive_number(gap, "gap"), whole_number(max_epochs, "max_epochs")
+    limit = None if max_inducing is None else whole_number(max_inducing, "max_inducing")
     one_of(start, "start", ("data", "model"))
     options = _trainer_options(trainer, model.measure.center.device)
     data = RealizationDataModule(
@@ -96,16 +98,17 @@ def fit(
     journal = Journal(log, checkpoint, None if progress is None else flag(progress, "progress"), resume)
     journal.identify(model, data.realizations, {"optimizer": optimizer, "schedule": schedule})
 
-    def refined(model: VariationalDPP) -> VariationalDPP:
+    def refined(model: VariationalDPP, at_least: float = 0.0) -> VariationalDPP:
         # Half the gap leaves the parameters room to move.
-        return tightest(model, gap / 2 / len(data.realizations), max_inducing)[0] if refine else model
+        return tightest(model, max(gap / 2, at_least) / len(data.realizations), limit)[0] if refine else model
 
     with journal, torch.inference_mode(False), torch.enable_grad():
         if resume:
             model, state = journal.restore(model)
         else:
-            # Coarse inducing points would mislead the very first round, so it too is refined.
-            model = refined(started(model, data.realizations) if start == "data" else copy.deepcopy(model))
+            model = started(model, data.realizations) if start == "data" else copy.deepcopy(model)
+            # The first round travels furthest, so it is kept cheap: just fine enough not to be misled.
+            model = refined(model, at_least=0.01 * sum(map(len, data.realizations)))
             state = _begin(model, data, Progress())
         while True:
             journal.begin_round(model, state)
@@ -145,7 +148,7 @@ def _trainer_options(given: Mapping[str, Any] | None, device: torch.device) -> d
             raise InputError(f"fit cannot pass {name!r} to Lightning's Trainer")
     if options.get("devices", 1) != 1 or options.get("num_nodes", 1) != 1:
         raise InputError("fit runs on one device")
-    return {
+    options = {
         "accelerator": device.type,
         "devices": 1 if device.index is None else [device.index],
         "logger": False,
@@ -156,13 +159,23 @@ def _trainer_options(given: Mapping[str, Any] | None, device: torch.device) -> d
         "inference_mode": False,
         "use_distributed_sampler": False,
     } | options
+    try:
+        # Now, so that nothing is written for a fit that cannot run.
+        with contained():
+            pl.Trainer(**options | dict[str, Any](callbacks=None))
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"Lightning's Trainer refused the options {dict(given or {})}: {cause}") from error
+    return options
 
 
+@torch.no_grad()
 def _begin(model: VariationalDPP, data: RealizationDataModule, state: Progress) -> Progress:
     """Record the bounds at the start of a round."""
     totals = [_total(model, part, data.batch_size) for part in (data.realizations, data.validation)]
     if not totals[0].lower.isfinite():
         raise InputError(NOT_FINITE)
+    state.best_loss = -totals[0].lower.item() - float(log_prior(model.kernel))
     train, validation = (torch.stack([total.lower, total.upper]) for total in totals)
     state.history.append(history_row(model, state, train, validation if data.validation else None))
     return state
@@ -176,11 +189,7 @@ def _run(module: DPPModule, data: RealizationDataModule, monitor: Monitor, optio
     given = options.get("callbacks") or []
     options["callbacks"] = [*(given if isinstance(given, list | tuple) else [given]), monitor]
     with contained():
-        try:
-            trainer = pl.Trainer(**options)
-        except (MisconfigurationException, TypeError, ValueError) as error:
-            raise InputError(f"Lightning's Trainer refused its options: {' '.join(str(error).split())}") from error
-        trainer.fit(module, datamodule=data)
+        pl.Trainer(**options).fit(module, datamodule=data)
     module.model.to(device).zero_grad()
 
 
@@ -198,7 +207,7 @@ def _shortfall(
 ) -> str | None:
     """Why the fit has not converged, or None if it has."""
     if not state.settled:
-        return f"the fit stopped after {state.epoch} epochs, before the optimizer had settled; allow it more"
+        return f"the fit stopped at epoch {state.epoch}, before the optimizer had settled; allow it more"
     if refusal is not None:
         return f"the optimizer was held back: {refusal}"
     if total.gap <= gap:

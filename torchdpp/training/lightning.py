@@ -1,5 +1,6 @@
 """Living with Lightning: its two packages, and what it does to the process."""
 
+import inspect
 import logging
 import signal
 import threading
@@ -12,6 +13,18 @@ from typing import TYPE_CHECKING, Any
 import pytorch_lightning as pl
 
 
+class _ByTrainer:
+    """The attached trainer's own version of a method. It would take the other package's for an override."""
+
+    def __init__(self, own: Any, twin: Any) -> None:
+        self.own, self.twin = own, twin
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        state = {} if instance is None else vars(instance)
+        trainer = state.get("_trainer") or state.get("trainer")
+        return (self.own if trainer is None or isinstance(trainer, pl.Trainer) else self.twin).__get__(instance, owner)
+
+
 def _in_both_packages(name: str) -> Any:
     """A base class that the trainers of ``pytorch_lightning`` and ``lightning.pytorch`` both accept.
 
@@ -21,7 +34,15 @@ def _in_both_packages(name: str) -> Any:
         twin = getattr(import_module("lightning.pytorch"), name)
     except ImportError:
         return getattr(pl, name)
-    return type(name, (getattr(pl, name), twin), {"__module__": __name__})
+    own = getattr(pl, name)
+    methods = {
+        key: _ByTrainer(method, getattr(twin, key))
+        for key in dir(own)
+        if not key.startswith("_")
+        and inspect.isfunction(method := inspect.getattr_static(own, key))
+        and method is not getattr(twin, key, method)
+    }
+    return type(name, (own, twin), {"__module__": __name__, **methods})
 
 
 if TYPE_CHECKING:

@@ -60,7 +60,7 @@ class DPPModule(LightningModule):
         if not parameters + inducing:
             raise InputError("the model has nothing to learn: all its parameters are fixed")
         # Many inducing points need many iterations, and each step begins with an evaluation of its own.
-        iterations = 5 if inducing else 1
+        iterations = 5 if inducing and self.method == "lbfgs" else 1
         return BlockOptimizer([block for block in blocks if block], self.method, self.learning_rate, iterations)
 
     def on_train_start(self) -> None:

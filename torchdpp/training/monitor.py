@@ -10,8 +10,8 @@ from torch import Tensor
 from torchdpp.training.journal import Journal, Progress
 from torchdpp.variational.model import VariationalDPP, inducing_shape
 
-# Epochs without improvement that end L-BFGS, or that slow Adam down.
-_PATIENCE = {"lbfgs": 3, "adam": 15}
+# Iterations without improvement that end L-BFGS, and epochs that slow Adam down.
+_PATIENCE = {"lbfgs": 3, "adam": 25}
 _ADAM_DECAYS, _ADAM_DECAY = 4, 0.3
 
 
@@ -62,7 +62,7 @@ class Monitor(pl.Callback):
         progress.stalls = 0 if self.loss < progress.best_loss - self._tolerance() else progress.stalls + 1
         if not progress.stalls:
             progress.best_loss = self.loss
-        if progress.stalls >= _PATIENCE[module.method]:
+        if progress.stalls * optimizer.iterations >= _PATIENCE[module.method]:
             if module.method == "adam" and progress.decays < _ADAM_DECAYS:
                 progress.stalls, progress.decays = 0, progress.decays + 1
                 for group in optimizer.param_groups:

@@ -16,7 +16,7 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.kernels.structure import GaussianForm
 from torchdpp.measures.axes import Axis
 from torchdpp.measures.base import Nodes
-from torchdpp.numerics.linalg import EPS, jittered_cholesky, solve_lower
+from torchdpp.numerics.linalg import EPS, eigenvalues, jittered_cholesky, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import product_points, product_values
 
@@ -99,7 +99,7 @@ def by_quadrature(
         trace = rough_trace = kernel.at_origin()
     else:
         trace, rough_trace = (_trace(kernel, axes, n, level) for n in (counts, coarser))
-    change = torch.linalg.eigvalsh(matrix) - torch.linalg.eigvalsh(rough)
+    change = eigenvalues(matrix) - eigenvalues(rough)
     rounding = _rounding(matrix, trace)
     squares = change.square().sum() + change.sum().square() + (trace - rough_trace).square()
     return Compression(matrix, trace, (4 * squares + rounding.square() + 1e-300).sqrt())

@@ -56,8 +56,8 @@ class FreePoints(nn.Module):
         widths = [2 * float(axis.reach(level)) for axis in measure.axes()]
         lengths = [width / kernel.correlation_length(index, width) for index, width in enumerate(widths)]
         # The rule must resolve the kernel, and also what is left of it between the inducing points.
-        per_length = max(2.5, 3 * (len(points) / math.prod(lengths)) ** (1 / measure.dim))
-        spare = (32, 12, 6)[measure.dim - 1] + level // 2
+        per_length = 2.5 * max(1, (len(points) / math.prod(lengths)) ** (1 / measure.dim))
+        spare = (32, 6, 2)[measure.dim - 1] + level // 2
         return cls(points, _affordable([per_length * length + spare for length in lengths]), level, given)
 
     @classmethod

@@ -39,23 +39,22 @@ class ProductGrid(nn.Module):
     Args:
         tolerance: The gap that the layout is sized for, if the kernel is Gaussian.
         density: How many times denser the grid is for any other kernel, whose gap no formula predicts.
-        limit: The most points along one axis.
+        limit: The most points along one axis; by default 2,048 for a Gaussian kernel and 512 for others.
     """
 
-    def __init__(self, tolerance: float = 1e-4, density: float = 4.0, limit: int = 2048) -> None:
+    def __init__(self, tolerance: float = 1e-4, density: float = 4.0, limit: int | None = None) -> None:
         super().__init__()
         self.tolerance, self.density, self.limit = tolerance, density, limit
 
     def layout(self, kernel: KernelFunction, measure: ContinuousMeasure) -> Layout:
-        with torch.no_grad():
-            share = self.tolerance / max(float(measure.mass * kernel.at_origin()) * measure.dim, 1.0)
+        share = self.tolerance / max((measure.mass * kernel.at_origin()).item() * measure.dim, 1.0)
         level = min(max(math.ceil(-math.log(share)), 4), FULL_LEVEL)
         gaussian = kernel.gaussian_form() is not None
         # A Gaussian kernel has a share exp(−level) of its spectrum above the grid's Nyquist frequency.
         spacing = math.pi / math.sqrt(2 * level) / (1 if gaussian else self.density)
         # Its residual peaks near the edges, unless the grid goes on. Other kernels may not exist out there.
         margin = level // 4 if gaussian else 0
-        limit = min(self.limit, round(_MOST_IN_ALL ** (1 / measure.dim)))
+        limit = min(self.limit or (2048 if gaussian else 512), round(_MOST_IN_ALL ** (1 / measure.dim)))
         axes = []
         for index, axis in enumerate(measure.axes()):
             reach = axis.reach(level)

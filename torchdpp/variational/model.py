@@ -87,12 +87,13 @@ class VariationalDPP(nn.Module):
         Args:
             gap: The widest interval to accept.
             max_inducing: The most free points (by default 1,024, or 4,096 under a counting measure), or the
-                most along one axis of the grid (2,048).
+                most along one axis of the grid (2,048, or 512 if the kernel is not Gaussian).
 
         Raises:
             GapError: The gap is out of reach. The message gives the one that was reached.
         """
-        model, reached = tightest(self, positive_number(gap, "gap"), max_inducing)
+        limit = None if max_inducing is None else whole_number(max_inducing, "max_inducing")
+        model, reached = tightest(self, positive_number(gap, "gap"), limit)
         if not reached <= gap:
             raise GapError(
                 f"a gap of {gap:.3g} is out of reach: the best was {reached:.3g}, with {describe_inducing(model)}; "
@@ -131,6 +132,8 @@ class VariationalDPP(nn.Module):
 
 
 def kernel_function(model: VariationalDPP) -> KernelFunction:
+    if not all(getattr(model.measure, name).isfinite().all() for name in model.measure.parameter_names):
+        raise InputError("the measure's parameters are not finite")
     return KernelFunction(model.kernel, model.measure.center)
 
 
@@ -167,13 +170,12 @@ def with_inducing(model: VariationalDPP, inducing: FreePoints | ProductGrid) -> 
 
 
 @torch.no_grad()
-def tightest(model: VariationalDPP, gap: float, max_inducing: int | None) -> tuple[VariationalDPP, float]:
+def tightest(model: VariationalDPP, gap: float, limit: int | None) -> tuple[VariationalDPP, float]:
     """A twin refined until its normalizer's gap is at most ``gap`` or stops shrinking, and that gap."""
-    limit = None if max_inducing is None else whole_number(max_inducing, "max_inducing")
     kernel, measure = kernel_function(model), model.measure
     starts = [copy.deepcopy(model.inducing)]
     if isinstance(model.inducing, FreePoints) and grid_applies(model):
-        starts.append(ProductGrid() if limit is None else ProductGrid(limit=limit))
+        starts.append(ProductGrid(limit=limit))
     best, best_gap = starts[0], float("inf")
     for inducing in starts:
         last_gap, stalls = float("inf"), 0

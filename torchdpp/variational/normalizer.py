@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.bounds import Bounds
-from torchdpp.numerics.linalg import solve_lower
+from torchdpp.numerics.linalg import eigenvalues, solve_lower
 from torchdpp.numerics.quadrature import product_values
 from torchdpp.variational.compression import Compression
 
@@ -70,7 +70,7 @@ class KroneckerNormalizer(NamedTuple):
 
     @classmethod
     def of(cls, factors: Sequence[Compression], scale: Tensor) -> "KroneckerNormalizer":
-        spectra = [torch.linalg.eigvalsh(factor.matrix).clamp_min(0) for factor in factors]
+        spectra = [eigenvalues(factor.matrix).clamp_min(0) for factor in factors]
         traces = torch.stack([factor.trace for factor in factors]) + 1e-100
         errors = torch.stack([factor.error for factor in factors])
         missing = traces - torch.stack([spectrum.sum() for spectrum in spectra])
