@@ -40,9 +40,9 @@ def dense_formula() -> Callable[[], float]:
     return evaluate
 
 
-def ours() -> Callable[[], float]:
+def ours(stretch: float) -> Callable[[], float]:
     kernel = RBFKernel(ard_num_dims=2).double()
-    kernel.lengthscale = torch.tensor(LENGTHSCALE, dtype=torch.float64)
+    kernel.lengthscale = torch.tensor([LENGTHSCALE, LENGTHSCALE * stretch], dtype=torch.float64)
     model = td.VariationalDPP(kernel, td.GaussianMeasure([0, 0], 1, MASS)).refined(GAP)
 
     def evaluate() -> float:
@@ -61,15 +61,16 @@ def seconds(evaluate: Callable[[], float], repeats: int) -> float:
 
 
 def main() -> None:
-    dense, fast = dense_formula(), ours()
-    gaps = dense(), fast()
-    # Interleaved, so that both meet the same noise.
-    rounds = [(seconds(dense, 1), seconds(fast, 20)) for _ in range(15)]
-    slow, quick = map(statistics.median, zip(*rounds, strict=True))
-    print(f"dense formula, m = {DENSE_POINTS}: {slow * 1e3:7.1f} ms, gap {gaps[0]:.2g}")
-    print(f"torchdpp:                {quick * 1e3:7.1f} ms, gap {gaps[1]:.2g}")
-    print(f"ratio {slow / quick:.0f} (target: at least {TARGET}, at a gap of at most {GAP})")
-    raise SystemExit(slow / quick < TARGET or gaps[1] > GAP)
+    # Axes that are exactly alike share their work, so a model whose axes differ a little is timed too.
+    cases = {f"dense formula, m = {DENSE_POINTS}": dense_formula(), "ours": ours(1), "ours, axes unlike": ours(1.001)}
+    gaps = [evaluate() for evaluate in cases.values()]
+    # Interleaved, so that all meet the same noise.
+    rounds = [[seconds(*pair) for pair in zip(cases.values(), (1, 20, 20), strict=True)] for _ in range(15)]
+    times = [statistics.median(column) for column in zip(*rounds, strict=True)]
+    for name, took, gap in zip(cases, times, gaps, strict=True):
+        print(f"{name:24} {took * 1e3:7.1f} ms   gap {gap:<8.2g} ratio {times[0] / took:.0f}")
+    print(f"target: a ratio of at least {TARGET}, at a gap of at most {GAP}")
+    raise SystemExit(times[0] / times[1] < TARGET or gaps[1] > GAP)
 
 
 if __name__ == "__main__":

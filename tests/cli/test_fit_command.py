@@ -137,7 +137,7 @@ def test_paths_and_names_stay_text(path, folder, columns, group):
     (entry,) = fit(f"data.path={path}", f"data.columns=[{','.join(columns)}]", f"data.group={group}", folder=folder)
     assert (entry["columns"], entry["group"]) == (columns, "$1_$")
     saved = OmegaConf.load(Path(folder, "config.yaml"))
-    assert (saved.data.path, saved.output_dir, saved.data.columns) == (path, folder, columns)
+    assert (saved.data.path, saved.output_dir, [*saved.data.columns]) == (path, folder, columns)
 
 
 def test_the_saved_config_runs_again():
@@ -210,7 +210,7 @@ def test_ctrl_c_leaves_a_checkpoint_that_resumes():
         (None, ["gapp=1"], "gapp"),
         (None, ["+data.colour=1"], "data.colour"),
         (None, ["~gap"], "gap"),
-        (None, ["data=null"], "data"),
+        (None, ["data=null"], "Config group"),
         (None, ["gap=small"], "gap must be a positive number"),
         (None, ["gap=${nothing}"], "nothing"),
         (None, ["trainer.max_time=soon"], "max_time"),

@@ -20,6 +20,7 @@ CASES = {
     "grid, box": lambda: td.VariationalDPP(scaled(rbf([0.3, 0.4]), 2.0), td.UniformMeasure(BOX, 6.0)),
     "grid, gaussian": lambda: td.VariationalDPP(rbf(0.3), gaussian()),
     "grid, tied eigenvalues": lambda: td.VariationalDPP(rbf(0.3), td.UniformMeasure([(0, 2)] * 2, 6.0)),
+    "grid, axes alike": lambda: td.VariationalDPP(rbf([0.3, 0.3]), td.GaussianMeasure([0.4, 1.1], 0.5, 6.0)),
     "grid, quadrature": lambda: td.VariationalDPP(rbf(0.3), gaussian()).refined(1e-8),
     "grid, matern": lambda: td.VariationalDPP(
         matern(0.7, active_dims=[0]) * matern(0.9, active_dims=[1]), td.UniformMeasure(BOX, 6.0)
@@ -82,3 +83,10 @@ def test_two_calls_and_two_models_agree_and_draw_no_random_numbers(case):
     with torch.no_grad():
         assert values[0] == values[1] == values[2] == model.log_normalizer().upper
     assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_normalizer_has_a_gradient_in_every_parameter(case):
+    model = CASES[case]()
+    model.log_normalizer().lower.backward()
+    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())

@@ -1,6 +1,7 @@
 """Matrix entries from a GPyTorch kernel: dense, in float64, and free of GPyTorch's global settings."""
 
 import copy
+import math
 from functools import partial
 from typing import Any
 
@@ -14,8 +15,12 @@ from torchdpp.errors import InputError
 from torchdpp.kernels.distances import covar_dist
 from torchdpp.kernels.structure import GaussianForm, gaussian_form, is_shift_invariant
 
-# Distances tried for the correlation length, as shares of the longest: eight to an octave.
-_LADDER = [2 ** (-rung / 8) for rung in range(8 * 24)]
+# Distances tried for the correlation length, as shares of the longest, in rungs to an octave.
+_RUNGS = 8
+_LADDER = [2 ** (-rung / _RUNGS) for rung in range(24 * _RUNGS)]
+_FALLEN = 0.6
+_GAUSSIAN_LENGTH = math.sqrt(-2 * math.log(_FALLEN))
+_NOT_FINITE = "the kernel's values are not finite; check its parameters"
 
 
 class KernelFunction:
@@ -30,6 +35,12 @@ class KernelFunction:
         self.shift_invariant = is_shift_invariant(kernel)
         self._kernel = _exact_view(kernel)
         self._axis: int | None = None
+        self.gaussian = gaussian_form(self._kernel, len(origin))
+        if (
+            self.gaussian is not None
+            and not torch.stack([value.log().sum() for value in self.gaussian]).isfinite().all()
+        ):
+            raise InputError(_NOT_FINITE)
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         """The matrix (..., n, m) between offsets (..., n, d) and (..., m, d)."""
@@ -44,19 +55,17 @@ class KernelFunction:
         return len(self.origin) if self._axis is None else 1
 
     def at_origin(self) -> Tensor:
+        if self.gaussian is not None:
+            return self.gaussian.amplitude
         return self.diagonal(self.origin.new_zeros(1, self.dim))[0]
 
     def along(self, axis: int) -> "KernelFunction":
         """The kernel on the line through the origin along one axis, as a function of offsets (n, 1)."""
         line = copy.copy(self)
         line._axis = axis
+        if self.gaussian is not None:
+            line.gaussian = GaussianForm(self.gaussian.amplitude, self.gaussian.lengthscale[axis, None])
         return line
-
-    def gaussian_form(self) -> GaussianForm | None:
-        form = gaussian_form(self._kernel, len(self.origin))
-        if form is None or self._axis is None:
-            return form
-        return GaussianForm(form.amplitude, form.lengthscale[self._axis, None])
 
     @torch.no_grad()
     def correlation_length(self, axis: int, longest: float) -> float:
@@ -65,11 +74,14 @@ class KernelFunction:
         That is about the lengthscale of a Gaussian kernel. The answer comes from a fixed ladder, so whatever
         is sized by it stays the same under small changes of the parameters.
         """
+        if self.gaussian is not None:
+            rung = math.floor(_RUNGS * math.log2(longest / (_GAUSSIAN_LENGTH * self.gaussian.lengthscale[axis].item())))
+            return longest * _LADDER[min(max(rung, 0), len(_LADDER) - 1)]
         line, distances = self.along(axis), longest * self.origin.new_tensor(_LADDER)[:, None]
         at_origin = line.at_origin()
         scale = at_origin if self.shift_invariant else (at_origin * line.diagonal(distances)).sqrt()
         correlation = line(distances.new_zeros(1, 1), distances)[0] / scale
-        fallen = distances[correlation < 0.6]
+        fallen = distances[correlation < _FALLEN]
         return float(fallen.min()) if len(fallen) else longest
 
     def _evaluate(self, left: Tensor, right: Tensor, diag: bool, shape: tuple[int, ...]) -> Tensor:
@@ -86,7 +98,7 @@ class KernelFunction:
                 f"but gave shape {tuple(values.shape)}"
             )
         if not values.detach().sum().isfinite():
-            raise InputError("the kernel gave values that are not finite; check its parameters")
+            raise InputError(_NOT_FINITE)
         return values.double()
 
     def _place(self, offsets: Tensor) -> Tensor:

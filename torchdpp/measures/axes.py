@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.linalg import decay
 from torchdpp.numerics.quadrature import gauss_legendre
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -97,7 +98,7 @@ class GaussianAxis(NamedTuple):
     def gaussian_overlap(self, middle: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tensor]:
         variance = lengthscale.square() + 2 * self.scale.square()
         exponent = middle.square() / variance
-        value = lengthscale * variance.rsqrt() * torch.exp(-exponent)
+        value = lengthscale * variance.rsqrt() * decay(exponent)
         return value, value * (1 + exponent / 4)
 
     def gaussian_traces(self, lengthscale: Tensor, count: int) -> tuple[Tensor, Estimate]:

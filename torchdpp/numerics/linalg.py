@@ -15,17 +15,22 @@ _MOST_ROUNDING = 1e-6
 _NOT_DEFINITE = "the kernel is not positive semidefinite at these points, so it defines no DPP"
 
 
-def jittered_cholesky(gram: Tensor, jitter: Tensor | float) -> Tensor:
-    """The lower factor of ``gram + jitter · diag(gram)``, with more jitter if rounding requires it.
+def decay(exponent: Tensor) -> Tensor:
+    """exp(−exponent), floored at 1e-44: far below rounding, but clear of the slow arithmetic near underflow."""
+    return torch.exp(-exponent.clamp_max(100))
+
+
+def jittered_cholesky(gram: Tensor, jitter: Tensor | float, diagonal: Tensor | None = None) -> Tensor:
+    """The lower factor of ``gram + jitter · diagonal`` (by default its own), with more jitter if rounding needs it.
 
     For the Gram matrix of inducing points only, where any jitter leaves both bounds valid.
     """
-    diagonal = gram.diagonal()
-    # The floor serves points where the kernel vanishes.
-    scale = diagonal + EPS * diagonal.mean() + _TINY
+    if diagonal is None:
+        # The floor serves points where the kernel vanishes.
+        diagonal = gram.diagonal() + EPS * gram.diagonal().mean() + _TINY
     while True:
-        factor, failed = torch.linalg.cholesky_ex(gram + torch.diag(jitter * scale))
-        if not failed:
+        factor, failed = torch.linalg.cholesky_ex(gram + torch.diag((jitter * diagonal).expand(gram.shape[-1])))
+        if not failed.any():
             return factor
         if not jitter < _MOST_ROUNDING:
             raise InputError(_NOT_DEFINITE)

@@ -6,6 +6,7 @@ eigenvalues of the approximation Q ⪯ L. Here are the three ways to get it: a s
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.kernels.structure import GaussianForm
 from torchdpp.measures.axes import Axis
 from torchdpp.measures.base import Nodes
-from torchdpp.numerics.linalg import EPS, eigenvalues, jittered_cholesky, solve_lower
+from torchdpp.numerics.linalg import EPS, decay, eigenvalues, jittered_cholesky, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import product_points, product_values
 
@@ -58,29 +59,38 @@ def by_summation(kernel: KernelFunction, inducing: Tensor, items: Nodes) -> Comp
     return Compression(matrix, trace, _rounding(matrix, trace))
 
 
-def in_closed_form(kernel: KernelFunction, form: GaussianForm, inducing: Tensor, axes: Sequence[Axis]) -> Compression:
+def in_closed_form(form: GaussianForm, inducing: Tensor, axes: Sequence[Axis], mirrored: bool = False) -> Compression:
     """For a Gaussian kernel under a measure of unit mass.
 
     Whitening amplifies the rounding E in Ψ: it moves either bound by at most ‖E‖ · tr L_Z⁻¹. Jitter caps
     that but loosens the bounds itself, so it is set where the two costs are alike.
+
+    If ``mirrored``, the inducing points are those given and their negatives. Even and odd functions then do
+    not interact, and A comes as its two diagonal blocks, (2, m, m), at a quarter of the work.
     """
-    require_room(len(inducing))
-    gram = kernel(inducing, inducing)
+    count = len(inducing) * (1 + mirrored)
+    require_room(count)
     # Per axis, L(a, x) L(x, b) = exp(−(a − b)² / 4σ²) · exp(−(x − (a + b)/2)² / σ²).
-    psi = magnitude = form.amplitude.square()
+    exponents, overlaps, sizes = [], [], []
     for axis, z, lengthscale in zip(axes, inducing.unbind(dim=1), form.lengthscale, strict=True):
-        apart = torch.exp(-((z[:, None] - z) / (2 * lengthscale)).square())
-        overlap, size = axis.gaussian_overlap((z[:, None] + z) / 2, lengthscale)
-        psi, magnitude = psi * apart * overlap, magnitude * apart * size
-    # Σ m² / Σ m is a smooth measure of the largest row sums m, which bound the norm.
-    rows = magnitude.sum(dim=1) + 1e-100 * form.amplitude.square()
+        left, right = z[:, None] / 2, (torch.stack([z, -z])[:, None] if mirrored else z) / 2
+        exponents.append(((left - right) / lengthscale).square())
+        overlap, size = axis.gaussian_overlap(left + right, lengthscale)
+        overlaps.append(overlap)
+        sizes.append(size)
+    apart = decay(reduce(torch.add, exponents))
+    gram, psi = apart.square(), reduce(torch.mul, overlaps, apart)
+    # Σ r² / Σ r is a smooth measure of the largest row sums r, which bound the norm.
+    rows = reduce(torch.mul, sizes, apart).sum(dim=(0, 2) if mirrored else 1) + 1e-100
     rounding = 8 * EPS * rows.square().sum() / rows.sum()
-    jitter = (rounding * len(inducing)).sqrt() / form.amplitude / 4 + 16 * EPS * len(inducing)
-    factor = jittered_cholesky(gram, jitter)
-    inverse = solve_lower(factor, torch.eye(len(factor), dtype=factor.dtype, device=factor.device))
+    if mirrored:
+        signs = gram.new_tensor([1, -1])[:, None, None]
+        gram, psi = gram[0] + signs * gram[1], psi[0] + signs * psi[1]
+    factor = jittered_cholesky(gram, (rounding * count).sqrt() / 4 + 16 * EPS * count, diagonal=gram.new_ones(1))
+    inverse = solve_lower(factor, torch.eye(len(inducing), dtype=factor.dtype, device=factor.device))
     matrix = solve_lower(factor, solve_lower(factor, psi).mT)
-    error = rounding * inverse.square().sum() + _rounding(matrix, form.amplitude)
-    return Compression((matrix + matrix.mT) / 2, form.amplitude, error)
+    error = rounding * inverse.square().sum() + _rounding(matrix, 1.0)
+    return Compression((matrix + matrix.mT) / 2, torch.ones_like(error), error).scaled(form.amplitude)
 
 
 def by_quadrature(
@@ -137,7 +147,7 @@ def _whitened_sum(kernel: KernelFunction, inducing: Tensor, factor: Tensor, node
     return total
 
 
-def _rounding(matrix: Tensor, trace: Tensor) -> Tensor:
+def _rounding(matrix: Tensor, trace: Tensor | float) -> Tensor:
     """Each of A's m eigenvalues is uncertain by about ε‖A‖, and the trace by a few ε of itself."""
     norm = (matrix.square().sum() + 1e-300).sqrt()
-    return EPS * (2 * len(matrix) * norm + 16 * trace)
+    return EPS * (2 * math.prod(matrix.shape[:-1]) * norm + 16 * trace)

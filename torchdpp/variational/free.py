@@ -46,7 +46,7 @@ class FreePoints(nn.Module):
         plain = cls(points, given=given)
         if not isinstance(measure, ContinuousMeasure):
             return plain
-        if kernel.gaussian_form() is not None:
+        if kernel.gaussian is not None:
             # The closed form serves unless its rounding would be much of the gap.
             closed = plain.normalizer(kernel, measure)
             if 8 * closed.compression.error <= max(gap, float(closed.residual)):
@@ -76,9 +76,8 @@ class FreePoints(nn.Module):
         if self.nodes is not None:
             unit = compression.by_quadrature(kernel, inducing, measure.axes(), self.nodes, self.level)
         else:
-            form = kernel.gaussian_form()
-            assert form is not None
-            unit = compression.in_closed_form(kernel, form, inducing, measure.axes())
+            assert kernel.gaussian is not None
+            unit = compression.in_closed_form(kernel.gaussian, inducing, measure.axes())
         return DenseNormalizer(unit.scaled(measure.mass))
 
     def offsets(self, kernel: KernelFunction, measure: Measure) -> Tensor:

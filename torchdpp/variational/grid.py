@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from torchdpp.kernels.function import KernelFunction
+from torchdpp.kernels.structure import GaussianForm
+from torchdpp.measures.axes import Axis
 from torchdpp.measures.base import ContinuousMeasure
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import product_points
-from torchdpp.variational.compression import FULL_LEVEL, by_quadrature, in_closed_form
+from torchdpp.variational.compression import FULL_LEVEL, Compression, by_quadrature, in_closed_form
 from torchdpp.variational.normalizer import KroneckerNormalizer, Normalizer
 from torchdpp.variational.series import SeriesNormalizer
 
@@ -49,7 +51,7 @@ class ProductGrid(nn.Module):
     def layout(self, kernel: KernelFunction, measure: ContinuousMeasure) -> Layout:
         share = self.tolerance / max((measure.mass * kernel.at_origin()).item() * measure.dim, 1.0)
         level = min(max(math.ceil(-math.log(share)), 4), FULL_LEVEL)
-        gaussian = kernel.gaussian_form() is not None
+        gaussian = kernel.gaussian is not None
         # A Gaussian kernel has a share exp(−level) of its spectrum above the grid's Nyquist frequency.
         spacing = math.pi / math.sqrt(2 * level) / (1 if gaussian else self.density)
         # Its residual peaks near the edges, unless the grid goes on. Other kernels may not exist out there.
@@ -60,10 +62,11 @@ class ProductGrid(nn.Module):
             reach = axis.reach(level)
             width = 2 * reach.item()
             wanted = math.ceil(width / (spacing * kernel.correlation_length(index, width))) + 1
-            count = max(min(wanted + 2 * margin, limit), 2)
-            inside = max(min(wanted, count), 2)
+            # An even count, so that the points come in mirrored pairs.
+            count = max(min(wanted + 2 * margin + 1, limit) // 2 * 2, 2)
+            inside = min(wanted, count) if margin else count
             steps = torch.arange(count).to(reach) - (count - 1) / 2
-            axes.append(steps * 2 * reach / (inside - 1))
+            axes.append(steps * (2 / (inside - 1)) * reach)
         return Layout(axes, level)
 
     def normalizer(self, kernel: KernelFunction, measure: ContinuousMeasure) -> Normalizer:
@@ -71,16 +74,16 @@ class ProductGrid(nn.Module):
         if (series := self._series(kernel, measure, layout)) is not None:
             return series
         require_memory(8 * math.prod(layout.shape), f"a grid of {math.prod(layout.shape):,} inducing points")
-        factors = []
-        for index, (axis, offsets) in enumerate(zip(measure.axes(), layout.axes, strict=True)):
-            line, inducing = kernel.along(index), offsets[:, None]
-            if (form := line.gaussian_form()) is not None and layout.level <= _CLOSED_FORM_LEVEL:
-                factors.append(in_closed_form(line, form, inducing, [axis]))
-            else:
-                factors.append(by_quadrature(line, inducing, [axis], [3 * len(offsets) + 32], layout.level + 4))
+        if kernel.gaussian is not None and layout.level <= _CLOSED_FORM_LEVEL:
+            factors = _closed_form_factors(kernel.gaussian, measure.axes(), layout.axes)
+        else:
+            factors = [
+                by_quadrature(kernel.along(index), offsets[:, None], [axis], [3 * len(offsets) + 32], layout.level + 4)
+                for index, (axis, offsets) in enumerate(zip(measure.axes(), layout.axes, strict=True))
+            ]
         # Each line through the origin carries the kernel's whole amplitude, which must count once.
         amplitude = kernel.at_origin() ** (1 - measure.dim) if measure.dim > 1 else 1
-        return KroneckerNormalizer.of(factors, measure.mass * amplitude)
+        return KroneckerNormalizer.of(factors, _mass(measure) * amplitude)
 
     def offsets(self, kernel: KernelFunction, measure: ContinuousMeasure) -> Tensor:
         return product_points(self.layout(kernel, measure).axes)
@@ -89,11 +92,11 @@ class ProductGrid(nn.Module):
         layout = self.layout(kernel, measure)
         if self._series(kernel, measure, layout) is not None:
             return "series"
-        return "closed_form" if kernel.gaussian_form() and layout.level <= _CLOSED_FORM_LEVEL else "quadrature"
+        return "closed_form" if kernel.gaussian and layout.level <= _CLOSED_FORM_LEVEL else "quadrature"
 
     def finer(self, kernel: KernelFunction, measure: ContinuousMeasure, gap: float, limit: int | None) -> "ProductGrid":
         """The next grid to try on the way to ``gap``."""
-        gaussian = kernel.gaussian_form() is not None
+        gaussian = kernel.gaussian is not None
         return ProductGrid(
             tolerance=min(self.tolerance / 8 if gaussian else self.tolerance, gap / 2),
             density=self.density if gaussian else 1.5 * self.density,
@@ -108,7 +111,27 @@ class ProductGrid(nn.Module):
 
     def _series(self, kernel: KernelFunction, measure: ContinuousMeasure, layout: Layout) -> Normalizer | None:
         large = max(layout.shape) > _SERIES_ABOVE or math.prod(layout.shape) > _SERIES_ABOVE**2 * 16
-        if not large or (form := kernel.gaussian_form()) is None:
+        if not large or (form := kernel.gaussian) is None:
             return None
-        series = SeriesNormalizer.of(form, measure.axes(), measure.mass)
+        series = SeriesNormalizer.of(form, measure.axes(), _mass(measure))
         return series if series is not None and series.expected_size().gap <= self.tolerance else None
+
+
+def _closed_form_factors(form: GaussianForm, axes: list[Axis], lines: list[Tensor]) -> list[Compression]:
+    # The grid is in proportion to the measure, so a factor depends on the lengthscale only relative to that.
+    sizes = torch.stack([axis.reach(1) for axis in axes])
+    ratios = form.lengthscale / sizes
+
+    def factor(index: int, ratio: Tensor) -> Compression:
+        half = lines[index][len(lines[index]) // 2 :, None]
+        return in_closed_form(GaussianForm(form.amplitude, ratio * sizes[index, None]), half, [axes[index]], True)
+
+    if len({(ratio, len(line)) for ratio, line in zip(ratios.tolist(), lines, strict=True)}) == 1:
+        # Axes that are alike share one factor. By symmetry, the mean hands each its own gradient.
+        return [factor(0, ratios.mean())] * len(axes)
+    return [factor(index, ratio) for index, ratio in enumerate(ratios)]
+
+
+def _mass(measure: ContinuousMeasure) -> Tensor:
+    """The grid moves with the measure, whose center so has a gradient of zero. It must not be missing."""
+    return measure.mass + 0 * measure.center.sum()

@@ -70,7 +70,9 @@ class KroneckerNormalizer(NamedTuple):
 
     @classmethod
     def of(cls, factors: Sequence[Compression], scale: Tensor) -> "KroneckerNormalizer":
-        spectra = [eigenvalues(factor.matrix).clamp_min(0) for factor in factors]
+        distinct = dict.fromkeys(factor.matrix for factor in factors)
+        spectrum_of = {matrix: eigenvalues(matrix).flatten().clamp_min(0) for matrix in distinct}
+        spectra = [spectrum_of[factor.matrix] for factor in factors]
         traces = torch.stack([factor.trace for factor in factors]) + 1e-100
         errors = torch.stack([factor.error for factor in factors])
         missing = traces - torch.stack([spectrum.sum() for spectrum in spectra])
