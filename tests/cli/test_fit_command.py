@@ -169,7 +169,7 @@ def test_each_job_of_a_sweep_has_its_own_folder_and_a_failure_stops_no_other(cap
 
 
 def test_ctrl_c_leaves_a_checkpoint_that_resumes():
-    overrides = ["data.path=points.csv", UNIT, "optimizer=adam"]
+    overrides = ["data.path=points.csv", UNIT, "optimizer=adam", "trainer.max_epochs=200"]
     process = subprocess.Popen(
         [sys.executable, "-m", "torchdpp", "fit", "output_dir=out", *overrides],
         stderr=subprocess.PIPE,

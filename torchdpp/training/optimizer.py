@@ -91,7 +91,8 @@ class _Block:
         self.parameters = [item.parameter for item in coordinates]
         self.steps = [torch.zeros_like(parameter, requires_grad=True) for parameter in self.parameters]
         self.inner: torch.optim.Optimizer = (
-            torch.optim.Adam(self.steps)
+            # A short memory of the gradients' size keeps Adam moving along the likelihood's flat ridge.
+            torch.optim.Adam(self.steps, betas=(0.9, 0.95))
             if method == "adam"
             else torch.optim.LBFGS(
                 self.steps,
