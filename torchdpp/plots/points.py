@@ -93,7 +93,8 @@ def _frame(axes: Axes, model: VariationalDPP, title: str, labels: Sequence[str])
         else:
             axes.add_patch(Ellipse(tuple(center), *(2 * half), linestyle="--", **_OUTLINE))
         axes.autoscale_view()
-    axes.set_title(title)
+    # The pad clears the offset that map coordinates put above the axis.
+    axes.set_title(title, pad=14)
     axes.set_xlabel(shortened(labels[0]), **plain())
     axes.xaxis.set_major_locator(MaxNLocator(5))
     if measure.dim > 1:

@@ -74,7 +74,8 @@ def _draw_bounds(axes: Axes, result: FitResult) -> None:
         axes.axhline(result.poisson_log_likelihood, color="0.4", linestyle="--", linewidth=1, label="Poisson")
     for index, at in enumerate(epoch[1:][np.diff(epoch) == 0]):
         axes.axvline(at, color="0.6", linestyle=":", linewidth=1, label=None if index else "refined")
-    axes.set(title=f"Log-likelihood: final gap {result.log_likelihood.gap:.2g}", xlabel="epoch")
+    axes.set_title(f"Log-likelihood: final gap {result.log_likelihood.gap:.2g}", pad=14)
+    axes.set_xlabel("epoch")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.legend(frameon=False)
