@@ -7,6 +7,7 @@ from torchdpp.errors import ConvergenceWarning, GapError, InputError, MemoryLimi
 
 if TYPE_CHECKING:
     from torchdpp import data, training
+    from torchdpp.finite.distributions import FixedSizeDPP, LEnsemble, MarginalDPP
     from torchdpp.measures.counting import CountingMeasure
     from torchdpp.measures.gaussian import GaussianMeasure
     from torchdpp.measures.uniform import UniformMeasure
@@ -27,7 +28,10 @@ _HOMES = {
     "BoxWindow": "windows",
     "CountingMeasure": "measures.counting",
     "FitResult": "training.result",
+    "FixedSizeDPP": "finite.distributions",
     "GaussianMeasure": "measures.gaussian",
+    "LEnsemble": "finite.distributions",
+    "MarginalDPP": "finite.distributions",
     "UniformMeasure": "measures.uniform",
     "VariationalDPP": "variational.model",
     "fit": "training.fitting",
@@ -44,9 +48,12 @@ __all__ = [
     "ConvergenceWarning",
     "CountingMeasure",
     "FitResult",
+    "FixedSizeDPP",
     "GapError",
     "GaussianMeasure",
     "InputError",
+    "LEnsemble",
+    "MarginalDPP",
     "MemoryLimitError",
     "UniformMeasure",
     "VariationalDPP",

@@ -15,6 +15,20 @@ _MOST_ROUNDING = 1e-6
 _NOT_DEFINITE = "the kernel is not positive semidefinite at these points, so it defines no DPP"
 
 
+def widened(tensor: Tensor) -> Tensor:
+    """In double precision, real or complex, which autocast leaves alone."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+
+
+def hermitian_part(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mH) / 2
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    """The identity (n, n) that goes with matrices (..., n)."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
 def decay(exponent: Tensor) -> Tensor:
     """exp(−exponent), floored at 1e-44: far below rounding, but clear of the slow arithmetic near underflow."""
     return torch.exp(-exponent.clamp_max(100))
@@ -75,8 +89,7 @@ def _log_det(matrix: Tensor) -> Tensor:
     failed = info > 0
     if failed.any():
         # A failed factor would put NaN in the gradient, even when multiplied by zero.
-        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        factor = torch.linalg.cholesky(torch.where(failed[..., None, None], identity, matrix))
+        factor = torch.linalg.cholesky(torch.where(failed[..., None, None], identity_like(matrix), matrix))
     return torch.where(failed, -torch.inf, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1))
 
 

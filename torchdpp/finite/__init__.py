@@ -1,0 +1,1 @@
+"""Distributions over the subsets of a finite ground set. They are exported from ``torchdpp`` itself."""

@@ -1,0 +1,224 @@
+"""The verbs that all finite DPPs share."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from torchdpp.errors import InputError
+from torchdpp.finite.checks import as_items, member_name
+from torchdpp.finite.forms import Form
+from torchdpp.finite.samplers import METHODS, Samplers
+from torchdpp.numerics.inputs import as_tensor, one_of, whole_number
+from torchdpp.sampling.randomness import numpy_generator
+
+
+class FiniteDPP(Distribution):
+    """A distribution over 0/1 masks (..., N) of the subsets of N items.
+
+    It is a form (the kernel), the items that conditioning has put in every draw and to which the form gives no
+    weight, and the number of further items, or None for any number.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.independent(constraints.boolean, 1)
+
+    def __init__(self, form: Form, validate_args: bool | None, size: int | None = None) -> None:
+        super().__init__(form.batch_shape, torch.Size([form.items]), validate_args)
+        self._certain: list[int] = []
+        self._size = size
+        self._dtype = torch.promote_types(form.matrix.dtype, torch.float32)
+        self._adopt(form)
+
+    def sample(
+        self, sample_shape: Sequence[int] = (), *, method: str = "auto", generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Exact draws, as 0/1 masks of shape ``sample_shape + batch_shape + (N,)``.
+
+        Args:
+            sample_shape: How many draws.
+            method: ``"thinning"``, ``"sequential"``, ``"spectral"``, ``"rejection"``, or ``"auto"`` for the one of
+                least predicted time. All give the same law, and keep their set-up for later draws.
+            generator: The source of randomness; by default PyTorch's global one.
+        """
+        if not isinstance(sample_shape, Sequence):
+            raise InputError(f"sample_shape must be a tuple, such as (100,), not {sample_shape!r}")
+        shape = [whole_number(length, "sample_shape", minimum=0) for length in sample_shape]
+        draws = self._draw(math.prod(shape), method, generator)
+        masks = np.zeros((len(draws), self._form.items), dtype=bool)
+        for mask, draw in zip(masks, draws, strict=True):
+            mask[draw] = True
+        return self._real(torch.from_numpy(masks)).reshape(self._extended_shape(torch.Size(shape)))
+
+    def sample_indices(
+        self, n: int = 1, *, method: str = "auto", generator: torch.Generator | None = None
+    ) -> list[Any]:
+        """``n`` draws as sorted index tensors, with no N-long masks. Under a batch, each is a nested list."""
+        device = self._form.matrix.device
+        draws = self._draw(whole_number(n, "n", minimum=0), method, generator)
+        nested: list[Any] = [torch.from_numpy(np.sort(draw)).to(device) for draw in draws]
+        shape = (n, *self.batch_shape)
+        for depth in range(len(shape) - 1, 0, -1):
+            step = shape[depth]
+            nested = [nested[at * step : (at + 1) * step] for at in range(math.prod(shape[:depth]))]
+        return nested
+
+    def log_prob(self, value: Any) -> Tensor:
+        """The log-probability of 0/1 or boolean masks (..., N); −inf for a subset that cannot occur."""
+        form, masks = self._form, self._masks(value)
+        shape = masks.shape[:-1]
+        members, masks = self._members().expand(shape).flatten().to(masks.device), masks.reshape(-1, form.items)
+        possible = masks[:, self._certain].all(dim=-1)
+        if self._certain:
+            masks = masks.index_fill(1, members.new_tensor(self._certain), False)
+        if self._size is not None:
+            possible &= masks.sum(dim=-1) == self._size
+        weights = form.log_weight(members, masks & possible[:, None]) if len(masks) else form.reference.new_empty(0)
+        values = weights - _log_total(form, self._size).flatten()[members]
+        return self._real(values.masked_fill(~possible | values.isneginf(), -torch.inf)).reshape(shape)
+
+    def marginal_log_prob(self, include: Any = None, exclude: Any = None) -> Tensor:
+        """log P(include ⊂ Y and exclude ∩ Y = ∅), for lists of item indices."""
+        log_weight, _, _ = self._given(include, exclude)
+        value = log_weight - _log_total(self._form, self._size)
+        return self._real(value.masked_fill(value.isneginf(), -torch.inf)).expand(self.batch_shape)
+
+    def condition(self, include: Any = None, exclude: Any = None) -> Self:
+        """The DPP given that these items are in and those are out, on the same ground set with the same indices."""
+        log_weight, form, added = self._given(include, exclude, weigh=self._size is not None)
+        if (impossible := log_weight.isneginf()).any():
+            raise InputError(f"cannot condition on an event of probability zero{member_name(impossible)}")
+        result = self._like(type(self), form, None if self._size is None else self._size - len(added))
+        result._certain = sorted(self._certain + added)
+        return result
+
+    @property
+    def mean(self) -> Tensor:
+        """Each item's inclusion probability, (..., N)."""
+        form = self._form
+        inclusion = form.inclusion() if self._size is None else form.inclusion_at(self._size)
+        inclusion = inclusion + self._certain_mask()
+        # Rounding is clipped from the value alone: at 0 and 1 the gradient still counts.
+        clipped = inclusion.detach().clamp(0, 1) + (inclusion - inclusion.detach())
+        return self._real(clipped).expand(self._extended_shape())
+
+    @property
+    def variance(self) -> Tensor:
+        mean = self.mean
+        return mean * (1 - mean)
+
+    def expected_size(self) -> Tensor:
+        """The mean number of items in a draw."""
+        if self._size is not None:
+            return self._real(torch.full(self.batch_shape, self._size + len(self._certain)))
+        return self._real(self._form.inclusion().sum(dim=-1) + len(self._certain)).expand(self.batch_shape)
+
+    def size_probabilities(self) -> Tensor:
+        """P(|Y| = k) for k = 0 … N, (..., N + 1)."""
+        law = self._form.spectrum().size_probabilities() if self._size is None else torch.ones(1)
+        before, length = len(self._certain) + (self._size or 0), self._form.items + 1
+        law = torch.nn.functional.pad(law, (before, length - before - law.shape[-1]))
+        return self._real(law).expand(*self.batch_shape, length)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        """The same laws over a larger batch. Factorizations are shared."""
+        try:
+            shape = self._members().expand(*batch_shape).shape if len(batch_shape) else torch.Size()
+            fits = torch.broadcast_shapes(shape, self.batch_shape) == shape
+        except RuntimeError:
+            fits = False
+        if not fits:
+            raise InputError(f"cannot expand the batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}")
+        result = copy.copy(self) if _instance is None else _instance
+        vars(result).update(vars(self), _batch_shape=shape)
+        return result
+
+    def __repr__(self) -> str:
+        size = "" if self._size is None else f", size={self._size + len(self._certain)}"
+        return f"{type(self).__name__}(items={self._form.items}{size}, batch_shape={tuple(self.batch_shape)})"
+
+    @property
+    def _form(self) -> Form:
+        # An optimizer steps in place, and would leave the cached factorizations behind.
+        if _version(self._kept_form.matrix) != self._version:
+            self._adopt(type(self._kept_form)(self._kept_form.matrix))
+        return self._kept_form
+
+    def _adopt(self, form: Form) -> None:
+        self._kept_form, self._version = form, _version(form.matrix)
+        self._samplers: dict[int, Samplers] = {}
+
+    def _like(self, cls: Any, form: Form, size: int | None) -> Any:
+        """A distribution of that class with this one's batch, dtype and certain items."""
+        result = object.__new__(cls)
+        vars(result).update(vars(self), _size=size)
+        result._adopt(form)
+        return result
+
+    def _members(self) -> Tensor:
+        """For each position in the batch, its kernel's index in the form's flattened batch."""
+        shape = self._form.batch_shape
+        return torch.arange(shape.numel()).reshape(shape).expand(self.batch_shape)
+
+    def _sampler(self, member: int) -> Samplers:
+        form = self._form
+        if member not in self._samplers:
+            self._samplers[member] = Samplers(form.member(member), self._size)
+        return self._samplers[member]
+
+    def _draw(self, count: int, method: str, generator: torch.Generator | None) -> list[np.ndarray]:
+        """``count`` draws for each position in the batch, the position running fastest."""
+        one_of(method, "method", METHODS)
+        rng, members = numpy_generator(generator), self._members().flatten().tolist() if self.batch_shape else [0]
+        columns = [self._sampler(member).draw(count, method, rng) for member in members if count]
+        draws = [draw for row in zip(*columns, strict=True) for draw in row]
+        return [np.concatenate([draw, self._certain]) for draw in draws] if self._certain else draws
+
+    def _given(self, include: Any, exclude: Any, weigh: bool = True) -> tuple[Tensor, Form, list[int]]:
+        """The event's log-weight (or only whether it is zero), the form that is left, and the items to add."""
+        form = self._form
+        include, exclude = as_items(include, "include", form.items), as_items(exclude, "exclude", form.items)
+        if both := set(include) & set(exclude):
+            raise InputError(f"item {min(both)} is both included and excluded, an event of probability zero")
+        added = [item for item in include if item not in self._certain]
+        log_weight, rest = form.given(added, exclude)
+        if weigh:
+            log_weight = log_weight + _log_total(rest, None if self._size is None else self._size - len(added))
+        if set(exclude) & set(self._certain):
+            log_weight = log_weight - torch.inf
+        return log_weight, rest, added
+
+    def _masks(self, value: Any) -> Tensor:
+        given = as_tensor(value, "value").to(self._form.matrix.device)
+        if given.shape[-1:] != self.event_shape:
+            raise InputError(f"value must be 0/1 masks of shape (..., {self._form.items}), not {tuple(given.shape)}")
+        masks = given != 0
+        if self._validate_args and given.dtype != torch.bool and (given != masks.to(given.dtype)).any():
+            raise InputError("value must be masks of 0 and 1 only, not item indices or probabilities")
+        try:
+            return masks.expand(torch.broadcast_shapes(masks.shape, self._extended_shape()))
+        except RuntimeError:
+            raise InputError(
+                f"value of shape {tuple(given.shape)} does not broadcast with the batch {tuple(self.batch_shape)}"
+            ) from None
+
+    def _certain_mask(self) -> Tensor:
+        mask = torch.zeros(self._form.items, dtype=torch.float64, device=self._form.matrix.device)
+        mask[self._certain] = 1
+        return mask
+
+    def _real(self, value: Tensor) -> Tensor:
+        return value.to(self._form.matrix.device, self._dtype.to_real())
+
+
+def _log_total(form: Form, size: int | None) -> Tensor:
+    return form.log_total() if size is None else form.spectrum().log_weight(size)
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version

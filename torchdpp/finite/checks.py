@@ -1,0 +1,87 @@
+"""Checks on the matrices and index lists that define a finite DPP or an event."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import as_tensor
+from torchdpp.numerics.linalg import widened
+
+_TILE = 256
+
+
+def as_matrix(value: Any, name: str, square: bool) -> Tensor:
+    """A floating or complex tensor (..., N, N) or (..., N, D)."""
+    matrix = as_tensor(value, name)
+    if matrix.ndim < 2 or (square and matrix.shape[-1] != matrix.shape[-2]) or 0 in matrix.shape[-2:]:
+        shape = "(..., N, N)" if square else "(..., N, D)"
+        raise InputError(f"{name} must have shape {shape} with at least one item, not {tuple(matrix.shape)}")
+    return matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
+
+
+def check_finite(matrix: Tensor, name: str) -> None:
+    # A sum needs no copy. It can overflow, so its alarm is confirmed.
+    if not matrix.detach().sum().isfinite() and len(bad := (~matrix.isfinite()).nonzero()):
+        raise InputError(f"{name} must be finite, but has {matrix[tuple(bad[0])].item()} at {bad[0].tolist()}")
+
+
+@torch.no_grad()
+def check_kernel_matrix(matrix: Tensor, name: str, at_most_one: bool) -> None:
+    """Refuse what is not Hermitian and positive semidefinite, beyond the rounding of its dtype."""
+    check_finite(matrix, name)
+    items, eps = matrix.shape[-1], torch.finfo(matrix.dtype).eps
+    diagonal = widened(matrix.diagonal(dim1=-2, dim2=-1)).abs()
+    # Each item is judged at its own scale, but rounding at the largest may have spilled over.
+    share = min(max(32 * eps, 1e-11) * math.sqrt(items), 0.05)
+    slack = share * diagonal + min(4 * eps * math.sqrt(items), 0.01) * diagonal.amax(dim=-1, keepdim=True) + 1e-300
+    _check_hermitian(matrix, name, slack.sqrt())
+    if (where := _indefinite(matrix, 1, slack)) is not None:
+        raise InputError(f"{name}{where} is not positive semidefinite: it has a negative eigenvalue")
+    if at_most_one and (where := _indefinite(matrix, -1, torch.full_like(slack, 1 + share))) is not None:
+        raise InputError(f"{name}{where} has an eigenvalue above 1; if it is a likelihood kernel, use LEnsemble")
+
+
+def _check_hermitian(matrix: Tensor, name: str, root: Tensor) -> None:
+    # In tiles that fit the cache, since transposing a large matrix costs a fair share of factorizing it.
+    for top in range(0, matrix.shape[-1], _TILE):
+        for left in range(0, top + 1, _TILE):
+            rows, columns = slice(top, top + _TILE), slice(left, left + _TILE)
+            difference = (matrix[..., rows, columns] - matrix[..., columns, rows].mH).abs()
+            if (bad := difference > root[..., rows, None] * root[..., None, columns]).any():
+                *member, i, j = bad.nonzero()[0].tolist()
+                here, there = [*member, top + i, left + j], [*member, left + j, top + i]
+                raise InputError(
+                    f"{name} is not Hermitian (symmetric, if real): {name}{here} is {matrix[tuple(here)].item():.6g} "
+                    f"and {name}{there} is {matrix[tuple(there)].item():.6g}"
+                )
+
+
+def _indefinite(matrix: Tensor, sign: int, shift: Tensor) -> str | None:
+    """Which member of ``sign · matrix + diag(shift)`` has no Cholesky factor, as text."""
+    work = (sign * widened(matrix)).contiguous()
+    work.diagonal(dim1=-2, dim2=-1).add_(shift)
+    failed = torch.empty(matrix.shape[:-2], dtype=torch.int32, device=matrix.device)
+    torch.linalg.cholesky_ex(work.mT, out=(work.mT, failed))
+    return member_name(failed > 0) if failed.any() else None
+
+
+def member_name(faulty: Tensor) -> str:
+    """The first faulty member of a batch, as " (batch member [1, 0])"; nothing without a batch."""
+    return f" (batch member {faulty.nonzero()[0].tolist()})" if faulty.ndim else ""
+
+
+def as_items(value: Any, name: str, items: int) -> list[int]:
+    """Distinct item indices, sorted."""
+    if value is None:
+        return []
+    indices = torch.atleast_1d(as_tensor(list(value) if isinstance(value, set | frozenset) else value, name))
+    whole = not (indices.is_floating_point() or indices.is_complex() or indices.dtype == torch.bool)
+    if indices.ndim != 1 or (len(indices) and not whole):
+        raise InputError(f"{name} must be a list of whole item indices")
+    listed = sorted(set(indices.tolist()))
+    if unknown := [index for index in listed if not 0 <= index < items]:
+        raise InputError(f"{name} holds item {unknown[0]}, but the items run from 0 to {items - 1}")
+    return listed

@@ -1,0 +1,171 @@
+"""Dense kernels: L, under which a subset A weighs det L_A, and K, under which it weighs |det(K − I_Ā)|."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.finite.checks import member_name
+from torchdpp.finite.forms import Eigen, Form, inverse_root, padded_indices
+from torchdpp.finite.spectrum import Spectrum
+from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, widened
+
+
+class _Dense(Form):
+    def inclusion_at(self, size: int) -> Tensor:
+        return self.spectrum().inclusion(size, self.eigen.vectors, dual=False)
+
+    def eigenvectors(self) -> Tensor:
+        return self.eigen.vectors[:, self.eigen.values > 0]
+
+    def _whole(self) -> Tensor:
+        return hermitian_part(widened(self.matrix))
+
+    def _diagonal(self, matrix: Tensor) -> Tensor:
+        return widened(matrix.diagonal(dim1=-2, dim2=-1)).abs()
+
+    def _in_eigenbasis(self) -> Tensor:
+        return self.eigen.vectors.mH @ self._whole() @ self.eigen.vectors
+
+    def _noise(self, values: Tensor, reference: Tensor | float) -> Tensor:
+        """How far the input's rounding and the eigensolver's may have moved an eigenvalue."""
+        return math.sqrt(self.items) * (2 * self.eps * reference + 8 * EPS * values.abs().amax(dim=-1, keepdim=True))
+
+    def _log_abs_det(self, block: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
+        """log |det| of Hermitian blocks, −inf for those that are singular to the kernel's precision.
+
+        Also the blocks with I in place of those, which keeps the gradients of a batch finite.
+        """
+        root = inverse_root(reference)
+        values = torch.linalg.eigvalsh(block.detach() * root[..., :, None] * root[..., None, :]).abs()
+        noise = 4 * self.eps + 8 * EPS * (block.shape[-1] + values.amax(dim=-1, keepdim=True))
+        singular = (values <= noise).any(dim=-1)
+        block = torch.where(singular[..., None, None], identity_like(block), block)
+        return torch.where(singular, -torch.inf, torch.linalg.slogdet(block).logabsdet), block
+
+    def _eliminate(self, present: list[int], absent: list[int], others: Tensor) -> tuple[Tensor, Self]:
+        """The determinant and the Schur complement of the block on these items, less one for each absent item."""
+        matrix, pivots = self._whole(), present + absent
+        log_factor, reference = matrix.real.new_zeros(self.batch_shape), self.reference
+        if pivots:
+            is_absent = torch.arange(len(pivots), device=matrix.device) >= len(present)
+            rows, own = matrix[..., pivots, :], torch.where(is_absent, 1.0, reference[..., pivots])
+            log_factor, block = self._log_abs_det(rows[..., pivots] - torch.diag(is_absent.double()), own)
+            coefficients = torch.linalg.solve(block, rows) * log_factor.isfinite()[..., None, None]
+            matrix = matrix - rows.mH @ coefficients
+            reference = reference + (own[..., None] * coefficients.detach().abs().square()).sum(dim=-2)
+        return log_factor, type(self)(matrix * (others[:, None] & others), self.eps, reference * others)
+
+
+class DenseL(_Dense):
+    def log_weight(self, members: Tensor, masks: Tensor) -> Tensor:
+        indices, valid = padded_indices(masks)
+        flat = self.matrix.reshape(-1, self.items, self.items)
+        block = hermitian_part(widened(flat[members[:, None, None], indices[:, :, None], indices[:, None, :]]))
+        block = torch.where(valid[:, :, None] & valid[:, None, :], block, identity_like(block))
+        reference = self.reference.reshape(-1, self.items)[members[:, None], indices]
+        return self._log_abs_det(block, torch.where(valid, reference, 1.0))[0]
+
+    def log_total(self) -> Tensor:
+        return 2 * self._factor(self._whole()).diagonal(dim1=-2, dim2=-1).real.log().sum(dim=-1)
+
+    def inclusion(self) -> Tensor:
+        return self.marginal_kernel().diagonal(dim1=-2, dim2=-1).real
+
+    def marginal_kernel(self) -> Tensor:
+        matrix = self._whole()
+        factor = self._factor(matrix)
+        # (I + L)⁻¹ L keeps its digits for a small L, and I − (I + L)⁻¹ for a large one.
+        large = self.reference.amax(dim=-1)[..., None, None] > 1
+        solved = torch.cholesky_solve(torch.where(large, -identity_like(matrix), matrix), factor)
+        return hermitian_part(solved + large * identity_like(matrix))
+
+    def likelihood_kernel(self) -> Tensor:
+        return self._whole()
+
+    def given(self, include: list[int], exclude: list[int]) -> tuple[Tensor, Self]:
+        return self._eliminate(include, [], self._others(include, exclude))
+
+    def scaled(self, scale: Tensor) -> Self:
+        return type(self)(widened(self.matrix) * scale[..., None], self.eps, self.reference * scale.detach())
+
+    def _factor(self, matrix: Tensor) -> Tensor:
+        factor, failed = torch.linalg.cholesky_ex(matrix + identity_like(matrix))
+        if failed.any():
+            raise InputError(
+                f"I + L{member_name(failed > 0)} is not positive definite: L is not positive semidefinite, or is so "
+                "large that its rounding exceeds 1; give it in float64, or by from_features"
+            )
+        return factor
+
+    def _eigen(self) -> Eigen:
+        matrix, largest = self._whole(), self.reference.amax(dim=-1, keepdim=True)
+        values, vectors = torch.linalg.eigh(matrix)
+        noise = self._noise(values, largest)
+        plain = Eigen(values * (values > noise), vectors)
+        graded = ((self.reference > 0) & (self.reference < 1e-3 * largest)).any(dim=-1) & (values < 1e6 * noise).any(-1)
+        if not graded.any():
+            return plain
+        # Items of very different quality: take the rank from the correlations, and the values from a square root.
+        root = inverse_root(self.reference)
+        inner, axes = torch.linalg.eigh(matrix * root[..., :, None] * root[..., None, :])
+        noise = self._noise(inner, 1.0)
+        factor = self.reference.sqrt()[..., None] * axes * (inner * (inner > noise)).sqrt()[..., None, :]
+        vectors, singular, _ = torch.linalg.svd(factor)
+        use = (graded & (inner > -16 * noise).all(dim=-1))[..., None]
+        values = singular.square() * (inner > noise).flip(-1)
+        return Eigen(torch.where(use, values, plain.values), torch.where(use[..., None], vectors, plain.vectors))
+
+
+class DenseK(_Dense):
+    def log_weight(self, members: Tensor, masks: Tensor) -> Tensor:
+        flat, reference = self._whole().reshape(-1, self.items, self.items), self.reference.reshape(-1, self.items)
+        # Each subset takes an N × N determinant, so many are done a few at a time.
+        step = max(2**22 // self.items**2, 1)
+        parts = [
+            self._log_abs_det(flat[some] - torch.diag_embed((~mask).double()), torch.where(mask, reference[some], 1.0))[
+                0
+            ]
+            for some, mask in zip(members.split(step), masks.split(step), strict=True)
+        ]
+        return torch.cat(parts)
+
+    def log_total(self) -> Tensor:
+        return torch.zeros(self.batch_shape, dtype=torch.float64, device=self.matrix.device)
+
+    def inclusion(self) -> Tensor:
+        return widened(self.matrix.diagonal(dim1=-2, dim2=-1)).real
+
+    def marginal_kernel(self) -> Tensor:
+        return self._whole()
+
+    def likelihood_kernel(self) -> Tensor:
+        if (certain := (self.eigen.values == 1).any(dim=-1)).any():
+            raise InputError(f"K{member_name(certain)} has an eigenvalue of 1, so the DPP has no likelihood kernel L")
+        matrix = self._whole()
+        return hermitian_part(torch.linalg.solve(identity_like(matrix) - matrix, matrix))
+
+    def given(self, include: list[int], exclude: list[int]) -> tuple[Tensor, Self]:
+        # The determinant is Theorem 3.1 of Launay, Galerne and Desolneux, with both of its factors in one.
+        return self._eliminate(include, exclude, self._others(include, exclude))
+
+    def scaled(self, scale: Tensor) -> Self:
+        # From the cleaned eigenvalues, so that those of 0 and 1 stay what they are.
+        spectrum, vectors = self.spectrum(), self.eigen.vectors
+        core = torch.diag_embed(
+            spectrum._replace(on=spectrum.on.detach(), off=spectrum.off.detach()).probabilities(scale)
+        )
+        if spectrum.change is not None:
+            slope = (scale.sqrt() / (spectrum.off + scale * spectrum.on)).detach()
+            core = core + slope[..., :, None] * spectrum.change * slope[..., None, :]
+        return type(self)(vectors @ core.to(vectors.dtype) @ vectors.mH, self.eps)
+
+    def _eigen(self) -> Eigen:
+        values, vectors = torch.linalg.eigh(self._whole())
+        noise = self._noise(values, self.reference.amax(dim=-1, keepdim=True))
+        return Eigen(torch.where(values >= 1 - noise - 4 * self.eps, 1.0, values * (values > noise)), vectors)
+
+    def _odds(self, values: Tensor, change: Tensor | None) -> Spectrum:
+        return Spectrum(values, 1 - values, change)

@@ -1,0 +1,157 @@
+"""The three finite DPPs, and the ways from one to another."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchdpp.errors import InputError
+from torchdpp.finite.base import FiniteDPP
+from torchdpp.finite.checks import as_matrix, check_finite, check_kernel_matrix, member_name
+from torchdpp.finite.dense import DenseK, DenseL
+from torchdpp.finite.features import FeatureL
+from torchdpp.finite.forms import Form
+from torchdpp.numerics.inputs import as_real, whole_number
+
+
+class _Resizable(FiniteDPP):
+    def with_size(self, size: int) -> "FixedSizeDPP":
+        """The k-DPP: the DPP of this kernel, given that a draw has exactly ``size`` items."""
+        free = whole_number(size, "size", minimum=0) - len(self._certain)
+        self._check_size(torch.tensor(free), "size")
+        result: FixedSizeDPP = self._like(FixedSizeDPP, self._form, free)
+        return result
+
+    def with_expected_size(self, size: Any) -> FiniteDPP:
+        """The DPP with L rescaled so that draws have this mean size: a number, or one for each kernel of a batch.
+
+        Gradients pass through the scale. At the smallest or largest size possible, it is the limit, a k-DPP.
+        """
+        form = self._form
+        free = as_real(size, "the expected size").to(form.matrix.device) - len(self._certain)
+        if free.ndim and free.shape != form.batch_shape:
+            raise InputError(f"the expected size must be one number, or have the shape {tuple(form.batch_shape)}")
+        self._check_size(free.detach(), "expected size")
+        spectrum = form.spectrum()
+        if (extreme := (free == spectrum.rank) | (free == spectrum.least)).any():
+            if extreme.all() and free.min() == free.max():
+                return self.with_size(int(free.min()) + len(self._certain))
+            raise InputError(f"the expected size{member_name(extreme)} is at its limit, which no scale of L reaches")
+        scale = spectrum.scale_for(free)
+        # A Newton step from the root leaves its value, and gives it the implicit gradient.
+        probabilities = spectrum.probabilities(scale)
+        excess, slope = probabilities.sum(dim=-1) - free, (probabilities * (1 - probabilities)).sum(dim=-1).detach()
+        scale = scale * (-(excess - excess.detach()) / slope.clamp_min(1e-300)).exp()[..., None]
+        result: FiniteDPP = self._like(MarginalDPP if isinstance(form, DenseK) else LEnsemble, form.scaled(scale), None)
+        return result
+
+    @torch.no_grad()
+    def _check_size(self, free: Tensor, name: str) -> None:
+        spectrum, certain = self._form.spectrum(), len(self._certain)
+        free, rank, least = torch.broadcast_tensors(free.to(spectrum.on.device), spectrum.rank, spectrum.least)
+        for wrong, limit, words in (
+            (free > rank, rank, "above the kernel's rank"),
+            (free < least, least, "below the fewest items that a draw can have"),
+        ):
+            if wrong.any():
+                asked, allowed = free[wrong][0].item() + certain, limit[wrong][0].item() + certain
+                raise InputError(f"the {name} {asked:g} is {words}, {allowed}{member_name(wrong)}")
+
+
+class _Determinantal(_Resizable):
+    """A DPP proper, whose size varies: its inclusion probabilities are the minors of a kernel K."""
+
+    def marginal_kernel(self) -> Tensor:
+        """K = L (I + L)⁻¹, with P(A ⊂ Y) = det K_A. This is an N × N matrix even for features."""
+        return self._matrix(self._form.marginal_kernel() + torch.diag(self._certain_mask()))
+
+    def likelihood_kernel(self) -> Tensor:
+        """L = K (I − K)⁻¹, with P(Y = A) ∝ det L_A. It exists unless the empty set is impossible."""
+        if self._certain:
+            raise InputError("a DPP conditioned to include items has no likelihood kernel L; use marginal_kernel()")
+        return self._matrix(self._form.likelihood_kernel())
+
+    def thinning_probabilities(self) -> Tensor:
+        """The probabilities (..., N) of the independent candidates that ``method="thinning"`` thins.
+
+        Each is P(k ∈ Y | no earlier item is), or 1 from where that condition is impossible or nearly so.
+        """
+        rows = [self._sampler(member).thinning.probabilities for member in self._members().flatten().tolist()]
+        probabilities = self._real(torch.from_numpy(np.array(rows))).reshape(self._extended_shape())
+        return self._real(probabilities + self._certain_mask())
+
+    def thinning_bound(self) -> Tensor:
+        """A bound on their sum: (1 + λ / 2(1 − λ)) · E|Y|, with λ the largest eigenvalue of K."""
+        bounds = [self._sampler(member).thinning_bound() for member in self._members().flatten().tolist()]
+        return self._real(torch.tensor(bounds, dtype=torch.float64) + len(self._certain)).reshape(self.batch_shape)
+
+    def _matrix(self, matrix: Tensor) -> Tensor:
+        return matrix.to(self._dtype).expand(*self.batch_shape, -1, -1)
+
+
+class LEnsemble(_Determinantal):
+    """The DPP with P(Y = A) = det L_A / det(I + L).
+
+    Args:
+        L: Hermitian positive semidefinite matrices (..., N, N), real or complex.
+        validate_args: Whether to check that, at the cost of a Cholesky factorization. On by default.
+
+    Example:
+        >>> dpp = td.LEnsemble.from_features(torch.randn(1000, 32)).with_expected_size(10)
+        >>> dpp.log_prob(dpp.sample((5,))).shape
+        torch.Size([5])
+    """
+
+    def __init__(self, L: Any, validate_args: bool | None = None) -> None:
+        super().__init__(_dense(DenseL, L, "L", validate_args), validate_args)
+
+    @classmethod
+    def from_features(cls, features: Any, validate_args: bool | None = None) -> Self:
+        """The ensemble of L = F Fᴴ, for features F (..., N, D). L is never formed."""
+        matrix = as_matrix(features, "features", square=False)
+        if _validates(validate_args):
+            check_finite(matrix, "features")
+        result = object.__new__(cls)
+        FiniteDPP.__init__(result, FeatureL(matrix), validate_args)
+        return result
+
+
+class MarginalDPP(_Determinantal):
+    """The DPP with P(A ⊂ Y) = det K_A.
+
+    Args:
+        K: Hermitian matrices (..., N, N), real or complex, with eigenvalues from 0 to 1, both included.
+        validate_args: Whether to check that, at the cost of two Cholesky factorizations. On by default.
+    """
+
+    def __init__(self, K: Any, validate_args: bool | None = None) -> None:
+        super().__init__(_dense(DenseK, K, "K", validate_args), validate_args)
+
+
+class FixedSizeDPP(_Resizable):
+    """The k-DPP: P(Y = A) ∝ det L_A among the subsets of exactly ``size`` items.
+
+    ``with_size`` makes one from features or from a marginal kernel.
+
+    Args:
+        L: As for :class:`LEnsemble`. Its scale does not matter.
+        size: From 0 to the rank of L.
+        validate_args: As for :class:`LEnsemble`. The size is always checked.
+    """
+
+    def __init__(self, L: Any, size: int, validate_args: bool | None = None) -> None:
+        super().__init__(_dense(DenseL, L, "L", validate_args), validate_args, whole_number(size, "size", minimum=0))
+        self._check_size(torch.tensor(size), "size")
+
+
+def _validates(validate_args: bool | None) -> bool:
+    return Distribution._validate_args if validate_args is None else validate_args
+
+
+def _dense(cls: type[DenseL] | type[DenseK], value: Any, name: str, validate_args: bool | None) -> Form:
+    matrix = as_matrix(value, name, square=True)
+    if _validates(validate_args):
+        check_kernel_matrix(matrix, name, at_most_one=cls is DenseK)
+    return cls(matrix)

@@ -1,0 +1,127 @@
+"""L = F Fᴴ, worked through F (..., N, D) alone. QR factorizations keep its condition number from being squared."""
+
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchdpp.finite.forms import Eigen, Form, inverse_root, padded_indices
+from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, widened
+
+_CHUNK_ROWS = 2**15
+
+
+class FeatureL(Form):
+    def log_weight(self, members: Tensor, masks: Tensor) -> Tensor:
+        too_large = masks.sum(dim=-1) > self.matrix.shape[-1]
+        indices, valid = padded_indices(masks & ~too_large[:, None])
+        where = members[:, None], indices
+        rows = widened(self.matrix.reshape(-1, *self.matrix.shape[-2:])[where])
+        log_det, _, _ = self._orthogonalize(rows, valid, self.reference.reshape(-1, self.items)[where])
+        return log_det.masked_fill(too_large, -torch.inf)
+
+    def log_total(self) -> Tensor:
+        features = widened(self.matrix)
+        return _log_gram_det(_stacked_qr(features.mH if self._is_wide() else features)[2])
+
+    def inclusion(self) -> Tensor:
+        left, right = self._marginal_factors()
+        return (left * right.conj()).real.sum(dim=-1)
+
+    def inclusion_at(self, size: int) -> Tensor:
+        return self.spectrum().inclusion(size, widened(self.matrix) @ self.eigen.vectors, dual=True)
+
+    def marginal_kernel(self) -> Tensor:
+        left, right = self._marginal_factors()
+        return hermitian_part(left @ right.mH)
+
+    def likelihood_kernel(self) -> Tensor:
+        return widened(self.matrix) @ widened(self.matrix).mH
+
+    def given(self, include: list[int], exclude: list[int]) -> tuple[Tensor, Self]:
+        features, reference, others = widened(self.matrix), self.reference, self._others(include, exclude)
+        log_factor = features.real.new_zeros(self.batch_shape)
+        if include:
+            own = reference[..., include]
+            log_factor, basis, triangle = self._orthogonalize(features[..., include, :], torch.ones_like(own) > 0, own)
+            along = features @ basis
+            features = features - along @ basis.mH
+            coefficients = torch.linalg.solve_triangular(triangle.detach(), along.detach().mH, upper=True)
+            reference = reference + (own[..., None] * coefficients.abs().square()).sum(dim=-2)
+        return log_factor, type(self)(features * others[:, None], self.eps, reference * others)
+
+    def scaled(self, scale: Tensor) -> Self:
+        form = type(self)(widened(self.matrix) * scale.sqrt()[..., None], self.eps, self.reference * scale.detach())
+        form.eigen = Eigen(self.eigen.values * scale.detach(), self.eigen.vectors)
+        return form
+
+    def eigenvectors(self) -> Tensor:
+        values, vectors = self.eigen
+        whitener = vectors[:, values > 0] * values[values > 0].rsqrt()
+        result = whitener.new_empty(self.items, whitener.shape[1])
+        for rows, out in zip(self.matrix.split(_CHUNK_ROWS), result.split(_CHUNK_ROWS), strict=True):
+            torch.mm(widened(rows), whitener, out=out)
+        return result
+
+    def _is_wide(self) -> bool:
+        return self.matrix.shape[-1] > self.items
+
+    def _marginal_factors(self) -> tuple[Tensor, Tensor]:
+        """K = left · rightᴴ."""
+        features = widened(self.matrix)
+        if not self._is_wide():
+            top, _, _ = _stacked_qr(features)
+            return top, top
+        top, bottom, _ = _stacked_qr(features.mH)
+        return features @ top, bottom
+
+    def _orthogonalize(self, rows: Tensor, valid: Tensor, reference: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """log det(rows · rowsᴴ) over the valid rows, with their QR factors; −inf if they are dependent.
+
+        Padding, and all rows of a dependent set, become unit vectors of their own. So gradients stay finite.
+        """
+
+        def padded(rows: Tensor, valid: Tensor) -> Tensor:
+            return torch.cat([rows * valid[..., None], torch.diag_embed(~valid).to(rows.dtype)], dim=-1)
+
+        smallest = torch.linalg.svdvals(padded(rows.detach() * inverse_root(reference)[..., None], valid))[..., -1]
+        dependent = smallest <= self.eps + 8 * EPS * math.sqrt(rows.shape[-2])
+        basis, triangle = torch.linalg.qr(padded(rows, valid & ~dependent[..., None]).mH)
+        return _log_gram_det(triangle).masked_fill(dependent, -torch.inf), basis[..., : rows.shape[-1], :], triangle
+
+    def _diagonal(self, matrix: Tensor) -> Tensor:
+        return torch.cat([torch.linalg.vector_norm(rows, dim=-1).square() for rows in _chunks(matrix)], dim=-1)
+
+    def _eigen(self) -> Eigen:
+        noise = (self.eps + 8 * EPS) ** 2 * self.reference.sum(dim=-1, keepdim=True)
+        if not self._is_wide():
+            # The Gram matrix is several times faster than QR, and as good if the features are well conditioned.
+            values, vectors = torch.linalg.eigh(sum(rows.mH @ rows for rows in _chunks(self.matrix)))
+            if (values[..., :1] > 1e-5 * values[..., -1:]).all():
+                return Eigen(values * (values > noise), vectors)
+        triangle = widened(self.matrix[..., :0, :])
+        for rows in _chunks(self.matrix):
+            triangle = torch.linalg.qr(torch.cat([triangle, rows], dim=-2), mode="r").R
+        _, singular, vectors = torch.linalg.svd(triangle, full_matrices=False)
+        return Eigen(singular.square() * (singular.square() > noise), vectors.mH.resolve_conj())
+
+    def _in_eigenbasis(self) -> Tensor:
+        rotated = widened(self.matrix) @ self.eigen.vectors
+        return rotated.mH @ rotated
+
+
+def _chunks(matrix: Tensor) -> Iterator[Tensor]:
+    return map(widened, matrix.split(_CHUNK_ROWS, dim=-2))
+
+
+def _stacked_qr(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The QR factorization of the matrix above I, with Q in its two parts. RᴴR = I + matrixᴴ · matrix."""
+    rows, identity = matrix.shape[-2], identity_like(matrix).expand(*matrix.shape[:-2], -1, -1)
+    basis, triangle = torch.linalg.qr(torch.cat([matrix, identity], dim=-2))
+    return basis[..., :rows, :], basis[..., rows:, :], triangle
+
+
+def _log_gram_det(triangle: Tensor) -> Tensor:
+    return 2 * triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(dim=-1)

@@ -1,0 +1,144 @@
+"""What the three ways to give a DPP have in common: a dense L, a dense K, or features with L = F Fᴴ.
+
+A form gives each subset a weight, to which its probability is proportional. All its algebra is batched, is in
+double precision whatever the input's dtype, and is done anew at each call. Only what has no gradient is cached.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchdpp.finite.checks import check_finite
+from torchdpp.finite.spectrum import Spectrum
+
+
+class Eigen(NamedTuple):
+    """Cleaned eigenvalues (..., r) and eigenvectors: of the kernel, or for features of FᴴF."""
+
+    values: Tensor
+    vectors: Tensor
+
+
+class Form(ABC):
+    """A kernel, with the precision to which it is known.
+
+    Args:
+        matrix: The tensor, as it was given.
+        eps: The relative precision of the input that it came from.
+        reference: For each item (..., N), the size of the diagonal entry that ``eps`` is relative to. After
+            conditioning, that is far above the entry itself if little of the item is left.
+    """
+
+    def __init__(self, matrix: Tensor, eps: float | None = None, reference: Tensor | None = None) -> None:
+        self.matrix, self._reference = matrix, reference
+        self.eps = torch.finfo(matrix.dtype).eps if eps is None else eps
+
+    @property
+    def items(self) -> int:
+        return self.matrix.shape[-2]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.matrix.shape[:-2]
+
+    @cached_property
+    def reference(self) -> Tensor:
+        return self._diagonal(self.matrix.detach()) if self._reference is None else self._reference
+
+    @cached_property
+    def eigen(self) -> Eigen:
+        # Outside inference mode, so that what is cached may later meet gradients.
+        with torch.inference_mode(False), torch.no_grad():
+            # Even without validation: NaN would keep the samplers' loops from ending.
+            check_finite(self.matrix, "the kernel")
+            return self._eigen()
+
+    def spectrum(self) -> Spectrum:
+        """The eigenvalues, with their gradient if one is wanted."""
+        if not (self.matrix.requires_grad and torch.is_grad_enabled()):
+            return self._odds(self.eigen.values, None)
+        rotated = self._in_eigenbasis()
+        change = rotated - rotated.detach()
+        return self._odds(self.eigen.values + change.diagonal(dim1=-2, dim2=-1).real, change)
+
+    def member(self, index: int) -> Self:
+        """One kernel of the flattened batch, on the CPU and without gradients."""
+
+        def pick(tensor: Tensor) -> Tensor:
+            where = torch.unravel_index(torch.tensor(index), self.batch_shape) if self.batch_shape else ()
+            return tensor.detach()[tuple(map(int, where))].cpu().resolve_conj()
+
+        member = type(self)(pick(self.matrix), self.eps, None if self._reference is None else pick(self._reference))
+        if "eigen" in vars(self):
+            member.eigen = Eigen(*map(pick, self.eigen))
+        return member
+
+    @abstractmethod
+    def log_weight(self, members: Tensor, masks: Tensor) -> Tensor:
+        """The log-weights (S,) of boolean subsets (S, N), each under a member (S,) of the flattened batch."""
+
+    @abstractmethod
+    def log_total(self) -> Tensor:
+        """The log of the sum of all weights."""
+
+    @abstractmethod
+    def inclusion(self) -> Tensor:
+        """The diagonal of K."""
+
+    @abstractmethod
+    def inclusion_at(self, size: int) -> Tensor:
+        """The inclusion probabilities among subsets of one size."""
+
+    @abstractmethod
+    def marginal_kernel(self) -> Tensor: ...
+
+    @abstractmethod
+    def likelihood_kernel(self) -> Tensor: ...
+
+    @abstractmethod
+    def given(self, include: list[int], exclude: list[int]) -> tuple[Tensor, Self]:
+        """A log-factor, and a form in which none of these items occurs.
+
+        The weight of ``include`` together with other items is the factor times their weight in that form. Where
+        the factor is zero, the form is finite but meaningless.
+        """
+
+    @abstractmethod
+    def scaled(self, scale: Tensor) -> Self:
+        """The form with L multiplied by ``scale`` (..., 1)."""
+
+    @abstractmethod
+    def eigenvectors(self) -> Tensor:
+        """For one kernel: its orthonormal eigenvectors (N, rank) of positive eigenvalue."""
+
+    @abstractmethod
+    def _diagonal(self, matrix: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _eigen(self) -> Eigen: ...
+
+    @abstractmethod
+    def _in_eigenbasis(self) -> Tensor: ...
+
+    def _odds(self, values: Tensor, change: Tensor | None) -> Spectrum:
+        return Spectrum(values, torch.ones_like(values), change)
+
+    def _others(self, *lists: list[int]) -> Tensor:
+        """A mask (N,) of the items in none of the lists."""
+        mask = torch.ones(self.items, dtype=torch.bool, device=self.matrix.device)
+        mask[[item for items in lists for item in items]] = False
+        return mask
+
+
+def padded_indices(masks: Tensor) -> tuple[Tensor, Tensor]:
+    """The items (S, n) of each subset, padded to the largest size, and which of them are real."""
+    sizes = masks.sum(dim=-1, keepdim=True)
+    valid = torch.arange(max(int(sizes.max()), 1), device=masks.device) < sizes
+    return torch.zeros_like(valid, dtype=torch.long).masked_scatter(valid, masks.nonzero()[:, 1]), valid
+
+
+def inverse_root(reference: Tensor) -> Tensor:
+    return torch.where(reference > 0, reference.rsqrt(), 0.0)

@@ -1,0 +1,1 @@
+"""Exact samplers, as functions of tensors. Internal."""
