@@ -13,11 +13,16 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.kernels.parameters import constrained_parameters
 from torchdpp.kernels.structure import check_kernel, is_separable
 from torchdpp.measures.base import ContinuousMeasure, Measure
+from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import as_points, positive_number, whole_number
+from torchdpp.sampling.randomness import numpy_generator
 from torchdpp.variational.free import FreePoints
 from torchdpp.variational.grid import ProductGrid
 from torchdpp.variational.numerator import log_numerator
+from torchdpp.variational.points import draw_points
+from torchdpp.variational.subsets import ensemble_within
+from torchdpp.variational.tolerance import checked_tolerance
 
 _MOST_AUTO_POINTS = 256
 
@@ -100,6 +105,41 @@ class VariationalDPP(nn.Module):
                 "ask for a wider gap, or raise max_inducing or the memory limit"
             )
         return model
+
+    @torch.no_grad()
+    def sample_points(
+        self, n: int = 1, tolerance: float = 1e-6, generator: torch.Generator | None = None
+    ) -> list[Tensor]:
+        """``n`` independent patterns under a continuous measure, as float64 points (k, d). The model is not changed.
+
+        Set-up is done once in each call, so ask for all the patterns together.
+
+        Args:
+            n: How many patterns.
+            tolerance: The largest total variation distance between the law of a pattern and the model. Draws are
+                exact for a Gaussian kernel under a Gaussian measure, and where repulsion is rare.
+            generator: The source of randomness; by default PyTorch's global one.
+
+        Raises:
+            GapError: The tolerance is out of reach. The message names one that can be met.
+        """
+        if not isinstance(self.measure, ContinuousMeasure):
+            raise InputError("under a CountingMeasure a draw is a set of items, not of points; call sample_indices")
+        count, tolerance = whole_number(n, "n", minimum=0), checked_tolerance(tolerance)
+        # The law does not depend on the inducing points, and a grid is the cheaper way to it.
+        start = ProductGrid() if isinstance(self.inducing, FreePoints) and grid_applies(self) else self.inducing
+        return draw_points(kernel_function(self), self.measure, start, count, tolerance, numpy_generator(generator))
+
+    @torch.no_grad()
+    def sample_indices(
+        self, n: int = 1, tolerance: float = 1e-6, generator: torch.Generator | None = None
+    ) -> list[Tensor]:
+        """``n`` independent subsets under a counting measure, as sorted item indices. See :meth:`sample_points`."""
+        if not isinstance(self.measure, CountingMeasure):
+            raise InputError("under a continuous measure a draw is a set of points, not of items; call sample_points")
+        count, tolerance = whole_number(n, "n", minimum=0), checked_tolerance(tolerance)
+        ensemble = ensemble_within(kernel_function(self), self.measure.nodes().offsets, tolerance)
+        return ensemble.sample_indices(count, generator=generator)
 
     def parameter_values(self) -> dict[str, Any]:
         """The parameters as plain numbers or lists, under the names that ``result.json`` uses.

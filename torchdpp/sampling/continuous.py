@@ -1,0 +1,120 @@
+"""Projection DPPs on a continuous space, and the choice of eigenfunctions that reduces other DPPs to them."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.numerics.compiled import compiled
+from torchdpp.numerics.memory import require_memory
+
+# How many proposals of a block should pass the first test, and the most numbers that a block may hold.
+_SURVIVORS = 128
+_BLOCK_FLOATS = 2**20
+_MOST_IDLE_BLOCKS = 1000
+
+
+def require_room(size: float) -> None:
+    require_memory(4 * size**2, f"a pattern of {size:,.0f} points")
+
+
+def sample_projection(
+    functions: Callable[[Tensor], Tensor], propose: Callable[[int], Tensor], size: int, rng: np.random.Generator
+) -> Tensor:
+    """The points (size, d) of the DPP that projects onto ``size`` orthonormal functions φ, real or complex.
+
+    A proposal x is accepted by the share of φ(x) that the points so far leave unexplained (Lavancier, Møller and
+    Rubak, Algorithm 1). A share cannot exceed one, so there is no envelope to get wrong.
+
+    Args:
+        functions: φ at points (n, d), as rows (n, size) in double precision. Each row may have any scale.
+        propose: That many independent points (n, d) of density ‖φ(x)‖² / size: uniform ones for a Fourier basis.
+        size: The number of functions.
+        rng: The source of randomness.
+    """
+    require_room(size)
+    found, left, idle = [], size, 0
+    # Orthonormal columns that span what is unexplained; None for everything. It shrinks as rejections grow.
+    basis: Tensor | None = None
+    while left:
+        wanted = min(left * (math.log(left) + 1) + 3, _SURVIVORS)
+        points = propose(min(math.ceil(wanted * size / left), max(_BLOCK_FLOATS // size, _SURVIVORS)))
+        rows = functions(points)
+        # The floor is above rounding, so that no direction can be taken twice.
+        thresholds = torch.from_numpy(rng.random(len(rows)) + 1e-14) * _squared_norms(rows)
+        rows = rows if basis is None else rows @ basis
+        # What is unexplained only shrinks within the block, so those who fail now would fail in their turn.
+        alive = (_squared_norms(rows) > thresholds).nonzero()[:, 0]
+        rows = rows[alive]
+        taken = torch.from_numpy(_accept_in_turn((rows @ rows.mH).numpy(), thresholds[alive].numpy(), left))
+        found.append(points[alive[taken]])
+        left -= len(taken)
+        idle = 0 if len(taken) else idle + 1
+        if idle > _MOST_IDLE_BLOCKS:
+            raise InputError("no point can be placed: the functions are not finite, or not orthonormal")
+        if left and len(taken):
+            basis = torch.eye(size, dtype=rows.dtype) if basis is None else basis
+            basis = torch.ormqr(*torch.geqrf(rows[taken].mH), basis, left=False)[:, len(taken) :]
+    return torch.cat(found) if found else propose(0)
+
+
+class ProductSpectrum:
+    """The eigenvalues λ = scale · λ₁ᵢ · λ₂ⱼ ⋯ of L, from which each is chosen with probability λ / (1 + λ).
+
+    That is the chance that a Poisson count of mean log(1 + λ) is not zero, so a choice costs only as much as
+    its size. Where the products outnumber their sum, they are not even listed.
+    """
+
+    def __init__(self, spectra: Sequence[np.ndarray], scale: float) -> None:
+        self.spectra, self.scale = spectra, scale
+        self.shape = tuple(map(len, spectra))
+        self.trace = scale * math.prod(float(spectrum.sum()) for spectrum in spectra)
+        self.listed = math.prod(self.shape) <= max(32 * self.trace, 2**16)
+        require_memory(3 * math.prod(self.shape) if self.listed else 12 * self.trace, "choosing eigenfunctions")
+        if self.listed:
+            values = scale * reduce(np.multiply.outer, spectra).ravel()
+            self.expected_size = float((values / (1 + values)).sum())
+            self._cumulative = [np.log1p(values).cumsum()]
+        else:
+            self.expected_size = self.trace  # an upper bound
+            self._cumulative = [spectrum.cumsum() for spectrum in spectra]
+
+    def choose(self, rng: np.random.Generator) -> np.ndarray:
+        """The chosen eigenvalues' indices into each spectrum, (k, number of spectra)."""
+        count = rng.poisson(self._cumulative[0][-1] if self.listed else self.trace)
+        picks = [np.searchsorted(sums, sums[-1] * rng.random(count)) for sums in self._cumulative]
+        if self.listed:
+            return np.stack(np.unravel_index(np.unique(picks[0]), self.shape), axis=1)
+        # These counts have mean λ. Thinning brings it down to log(1 + λ).
+        values = self.scale * np.prod([spectrum[pick] for spectrum, pick in zip(self.spectra, picks, strict=True)], 0)
+        return np.unique(np.stack(picks, axis=1)[rng.random(count) * values < np.log1p(values)], axis=0)
+
+
+def _squared_norms(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows, dim=1).square()
+
+
+@compiled
+def _accept_in_turn(gram: np.ndarray, thresholds: np.ndarray, most: int) -> np.ndarray:
+    """A Cholesky factorization that skips each pivot at or below its threshold. Returns those it took."""
+    count, done = len(gram), 0
+    factor, taken = np.zeros((count, min(count, most)), gram.dtype), np.empty(count, np.int64)
+    for row in range(count):
+        rest = gram[row, row].real
+        for step in range(done):
+            pivot = taken[step]
+            value = gram[row, pivot]
+            for earlier in range(step):
+                value -= factor[row, earlier] * np.conj(factor[pivot, earlier])
+            value = factor[row, step] = value / factor[pivot, step].real
+            rest -= (value * np.conj(value)).real
+        if rest > thresholds[row]:
+            factor[row, done], taken[done] = math.sqrt(rest), row
+            done += 1
+            if done == most:
+                break
+    return taken[:done]

@@ -1,0 +1,78 @@
+"""Exact draws where repulsion is rare, as at a very short lengthscale: Poisson patterns, accepted or not as a whole."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpp.kernels.function import KernelFunction
+from torchdpp.measures.base import ContinuousMeasure
+from torchdpp.measures.gaussian import GaussianMeasure
+from torchdpp.numerics.memory import affordable_floats, require_memory
+
+# Beyond this many lengthscales, a Gaussian correlation is below 1e-17.
+_REACH = 9.0
+_PILOTS = 12
+_MOST_CROWDED = 3000
+# The work of one draw, in multiplications, beyond which this sampler counts as hopeless.
+_MOST_WORK = 3e11
+
+
+class PoissonRejection:
+    """For a shift-invariant kernel. Relative to the Poisson process of intensity L(x, x) μ′(x), a pattern's density
+    is proportional to the determinant of its correlation matrix, which Hadamard's inequality keeps below one.
+    """
+
+    def __init__(self, kernel: KernelFunction, measure: ContinuousMeasure) -> None:
+        self.kernel, self.measure = kernel, measure
+        self.amplitude = float(kernel.at_origin())
+        self.mean = float(measure.mass) * self.amplitude
+        # At level ½, a Gaussian axis reaches one standard deviation.
+        self._widths = np.array([float(axis.reach(0.5)) for axis in measure.axes()])
+
+    def tries(self) -> float:
+        """About how many proposals a draw takes, erring high; infinite if that is hopeless. The same at every call."""
+        if 16 * self.mean > affordable_floats() or (self.kernel.gaussian is None and self.mean > _MOST_CROWDED):
+            return math.inf
+        rng, total = np.random.default_rng(0), 0.0
+        # Where proposals are large, one says enough.
+        pilots = _PILOTS if self.mean < 500 else 3
+        for _ in range(pilots):
+            crowded = self._crowded(self._propose(rng))
+            count = len(crowded)
+            if count > _MOST_CROWDED or 8 * count**2 > affordable_floats():
+                return math.inf
+            total -= self._log_det(crowded)
+            if total > pilots * math.log(_MOST_WORK / (count**3 / 3 + 300 * count**2 + 2e4 * self.mean + 4e6)):
+                return math.inf
+        return math.exp(total / pilots)
+
+    def draw(self, rng: np.random.Generator) -> Tensor:
+        while True:
+            points = self._propose(rng)
+            if -rng.exponential() < self._log_det(self._crowded(points)):
+                return torch.from_numpy(points)
+
+    def _propose(self, rng: np.random.Generator) -> np.ndarray:
+        shape = (rng.poisson(self.mean), len(self._widths))
+        gaussian = isinstance(self.measure, GaussianMeasure)
+        return self._widths * (rng.standard_normal(shape) if gaussian else rng.uniform(-1, 1, shape))
+
+    def _crowded(self, points: np.ndarray) -> np.ndarray:
+        """The points that may be correlated with another. The rest leave the determinant as it is."""
+        if self.kernel.gaussian is None or len(points) < 2:
+            return points
+        from scipy.spatial import KDTree
+
+        scaled = points / self.kernel.gaussian.lengthscale.cpu().numpy()
+        distances, _ = KDTree(scaled).query(scaled, k=[2], distance_upper_bound=_REACH)
+        return points[np.isfinite(distances[:, 0])]
+
+    def _log_det(self, points: np.ndarray) -> float:
+        if len(points) < 2:
+            return 0.0
+        require_memory(6 * len(points) ** 2, f"a pattern of {len(points):,} points")
+        offsets = torch.from_numpy(points).to(self.kernel.origin.device)
+        factor, failed = torch.linalg.cholesky_ex(self.kernel(offsets, offsets) / self.amplitude)
+        return -math.inf if failed else 2 * float(factor.diagonal().log().sum())
