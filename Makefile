@@ -24,9 +24,11 @@ format: $(VENV)/.installed-dev
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
 
-benchmark: $(VENV)/.installed
+benchmark: | $(BIN)/python
+	$(INSTALL) '.[benchmark]'
 	$(BIN)/python experiments/benchmarks/bounds.py
 	$(BIN)/python experiments/benchmarks/fit_command.py
+	$(BIN)/python experiments/benchmarks/samplers.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -65,11 +65,21 @@ def test_the_wheel_is_whole_and_runs_without_the_optional_packages(tmp_path):
     assert printed.startswith(str(site)) and "13.8613" in printed
 
 
+def run_examples(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, names)
+    return names
+
+
+def test_the_example_on_subsets_runs():
+    names = run_examples("docs/subsets.md")
+    assert names["features"].grad.isfinite().all()
+    assert all(len(draw) == 8 and 0 in draw and 3 not in draw for draw in names["draws"])
+
+
 @pytest.mark.filterwarnings("ignore:::.*lightning")
 @pytest.mark.parametrize("page", ["README.md", "docs/fitting.md"])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
-        exec(block, names)
-    assert names["result"].model.kernel.lengthscale.item() == pytest.approx(13.8613, rel=1e-4)
+    assert run_examples(page)["result"].model.kernel.lengthscale.item() == pytest.approx(13.8613, rel=1e-4)

@@ -148,8 +148,10 @@ def test_the_saved_config_runs_again():
 
 def test_earlier_results_are_never_lost(capsys):
     fit("data.path=points.csv")
+    write("groups.csv", "g,x,y", [(index % 2, *point) for index, point in enumerate(POINTS)])
+    other_groups = ["resume=true", "data.path=groups.csv", "data.group=g"]
     before = files()
-    for overrides in (["gap=0.1"], ["resume=true", UNIT], ["overwrite=true", "gap=-1"]):
+    for overrides in (["gap=0.1"], ["resume=true", UNIT], ["overwrite=true", "gap=-1"], other_groups):
         assert main(["fit", "data.path=points.csv", "output_dir=out", *overrides]) == 2
         assert files() == before
     assert "holds earlier results" in capsys.readouterr().err

@@ -3,7 +3,7 @@ import pytest
 import scipy.optimize
 import torch
 from gpytorch import constraints, kernels, priors
-from oracles import assert_holds, box_log_likelihood, gram, hard_core, rbf, scaled, shared_file
+from oracles import assert_holds, box_log_likelihood, gram, hard_core, rbf, scaled, shared_file, with_lengthscale
 
 import torchdpp as td
 
@@ -13,6 +13,11 @@ SMALL = [hard_core(12, 0.17, seed) for seed in range(3)]
 
 def model_on(window, kernel=None, inducing="auto"):
     return td.VariationalDPP(kernel or kernels.RBFKernel(), td.UniformMeasure(window), inducing)
+
+
+class Brittle(kernels.RBFKernel):
+    def forward(self, *arguments, **options):
+        return super().forward(*arguments, **options) * (1 if self.lengthscale < 0.13 else torch.nan)
 
 
 def maximum(log_likelihood, starts):
@@ -196,9 +201,39 @@ def test_the_outputscale_can_stand_in_for_the_mass(small_maximum):
     assert td.fit(model, SMALL).model.kernel.outputscale.item() == pytest.approx(small_maximum[0], rel=0.01)
 
 
-def test_constraints_are_kept():
-    kernel = kernels.RBFKernel(lengthscale_constraint=constraints.Interval(0.01, 0.05))
+@pytest.mark.parametrize(
+    "limit",
+    [
+        {"lengthscale_constraint": constraints.Interval(0.01, 0.05)},
+        {"lengthscale_prior": priors.UniformPrior(0.01, 0.05)},
+    ],
+)
+def test_limits_are_kept(limit):
+    kernel = kernels.RBFKernel(**limit)
     assert 0.0499 < td.fit(model_on(SQUARE, kernel), SMALL).model.kernel.lengthscale.item() <= 0.05 + 1e-8
+
+
+def test_a_constraint_that_binds_gives_no_verdict():
+    kernel = kernels.RBFKernel(lengthscale_constraint=constraints.Interval(0.001, 0.01))
+    assert td.fit(model_on(SQUARE, kernel), SMALL).repulsion is None
+
+
+def test_a_bounded_prior_around_the_maximum_changes_nothing(small_maximum):
+    prior = priors.UniformPrior(0.8 * small_maximum[1], 1.05 * small_maximum[1])
+    assert_reaches(td.fit(model_on(SQUARE, kernels.RBFKernel(lengthscale_prior=prior)), SMALL), *small_maximum)
+
+
+@pytest.mark.filterwarnings("ignore::torchdpp.ConvergenceWarning")
+def test_a_nearly_repeated_point_does_not_hide_the_repulsion():
+    sites = np.stack(np.meshgrid(*[np.arange(12) + 0.5] * 2), -1).reshape(-1, 2)
+    result = td.fit(model_on([(0, 12)] * 2), [np.vstack([sites, sites[0] + [3e-6, 0]])])
+    assert result.repulsion is True and result.model.kernel.lengthscale > 0.8
+
+
+def test_random_points_in_a_long_thin_window():
+    result = td.fit(model_on([(0, 1000), (0, 1)]), [np.random.default_rng(0).random((100, 2)) * [1000, 1]])
+    assert result.converged and result.repulsion is False
+    assert result.model.expected_size().lower.item() == pytest.approx(100, abs=0.01)
 
 
 def test_priors_count():
@@ -223,6 +258,8 @@ def test_validation_is_scored_but_not_trained_on():
     [
         (kernels.RBFKernel(), {"max_epochs": 1}, "stopped at epoch 1"),
         (kernels.RBFKernel(), {"refine": False}, "the gap is .* not 0.01, with 25 free.*refining is turned off"),
+        (kernels.RBFKernel(), {"optimizer": "adam", "learning_rate": 1e-9}, "Adam stalled"),
+        (with_lengthscale(Brittle(), 0.1), {"refine": False}, "held back.*not finite"),
         (kernels.RBFKernel(), {"gap": 1e-14}, "limit of float64"),
         (kernels.MaternKernel(), {"max_inducing": 40}, "the gap is .* with 40 free.*raise max_inducing"),
     ],
@@ -241,6 +278,8 @@ def test_a_fit_that_falls_short_says_so(kernel, options, cause):
         ([], {}, "no realizations"),
         ([[], []], {}, "every realization is empty"),
         ([SMALL[0], SMALL[1][[0, 1, 2, 1]]], {}, "rows 1 and 3 of realization 1 are the same point"),
+        ([np.vstack([SMALL[0], SMALL[0][0] + 1e-9])], {}, "too close to be told apart"),
+        (SMALL, {"trainer": {"callbacks": "early"}}, "Callback objects"),
         (SMALL, {"validation": [[(2, 2)]]}, "validation realization 0.*outside"),
         (SMALL, {"gap": 0}, "gap must be a positive"),
         (SMALL, {"optimizer": "sgd"}, "'lbfgs' or 'adam'"),

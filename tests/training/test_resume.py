@@ -77,6 +77,7 @@ def test_files_of_another_fit_are_neither_replaced_nor_resumed(tmp_path):
         (model(), PATTERNS[:2], {}, "for the data"),
         (model(side=2), PATTERNS, {}, "for the measure"),
         (model(3, kernels.MaternKernel), PATTERNS, {}, "for the kernel"),
+        (model(9), PATTERNS, {}, "for the inducing points"),
         (held, PATTERNS, {}, "for the fixed parameters"),
         (model(), PATTERNS, {"optimizer": "adam"}, "for the optimizer"),
     ]:

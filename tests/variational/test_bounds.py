@@ -194,10 +194,11 @@ def test_the_series_at_short_lengthscales(measure, lengths, spectrum):
     assert_holds(model.expected_size(), summaries(spectrum)[1], 1e-10)
 
 
-def test_a_strip_thinner_than_the_lengthscale_does_not_take_the_series():
-    model = td.VariationalDPP(rbf(0.005), td.UniformMeasure([(0, 1), (0, 0.02)], 40.0))
-    assert model.method == "closed_form"
-    assert_both_hold(model, box_spectrum(40, [0.005] * 2, [1, 0.02]))
+@pytest.mark.parametrize("width", [1e-4, 0.02, 0.3])
+def test_the_series_on_a_thin_strip(width):
+    model = td.VariationalDPP(rbf(0.005), td.UniformMeasure([(0, 1), (0, width)], 40.0))
+    assert model.method == "series" and model.log_normalizer().gap < 1e-8
+    assert_both_hold(model, box_spectrum(40, [0.005] * 2, [1, width]))
 
 
 def test_a_product_of_other_kernels_on_the_grid():
@@ -226,6 +227,13 @@ class Brownian(kernels.Kernel):
 def test_a_users_own_kernel(inducing):
     model = td.VariationalDPP(Brownian(), td.UniformMeasure([(0, 1)], 9.0), inducing).refined(0.02)
     assert_holds(model.log_normalizer(), np.log(np.cosh(3)))
+
+
+def test_a_kernel_that_exists_only_within_the_window():
+    kernel = kernels.GridInterpolationKernel(rbf(0.2), 200, num_dims=1, grid_bounds=[(0, 1)])
+    bounds = td.VariationalDPP(kernel, td.UniformMeasure([(0, 1)], 9.0)).log_normalizer()
+    # It interpolates the Gaussian kernel to a few digits.
+    assert_holds(bounds, summaries(box_spectrum(9, [0.2], [1]))[0], 1e-3)
 
 
 def test_log_prob_of_every_subset():

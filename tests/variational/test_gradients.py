@@ -26,6 +26,7 @@ CASES = {
         matern(0.7, active_dims=[0]) * matern(0.9, active_dims=[1]), td.UniformMeasure(BOX, 6.0)
     ),
     "series, box": lambda: td.VariationalDPP(rbf(0.013), td.UniformMeasure(BOX, 300.0)),
+    "series, strip": lambda: td.VariationalDPP(rbf([0.004, 0.3]), td.UniformMeasure(BOX, 100.0)),
     "series, gaussian": lambda: td.VariationalDPP(rbf(0.013), gaussian(300.0)),
     "free, box": lambda: td.VariationalDPP(rbf([0.3, 0.4]), td.UniformMeasure(BOX, 6.0), Z),
     "free, gaussian": lambda: td.VariationalDPP(scaled(rbf(0.3), 2.0), gaussian(), Z),

@@ -37,12 +37,16 @@ def run(settings: dict[str, Any]) -> None:
         groups = _read(settings["data"])
         splits = [_split(group, settings) for group in groups]
         models = [build_model(settings, group.window) for group in groups]
+        suffixes = [f"-{index}" for index in range(1, len(groups) + 1)] if len(groups) > 1 else [""]
+        found = {path.name for path in folder.glob("checkpoint*.pt")}
+        if resume and found != {f"checkpoint{suffix}.pt" for suffix in suffixes[: len(found)]}:
+            raise InputError(f"cannot resume in {folder}: it holds a fit of other groups; repeat that run's overrides")
         for note in dict.fromkeys(note for group in groups for note in group.notes):
             print(f"Note: {note}")
         with claimed(folder, _PRODUCTS, settings):
             results, entries = [], []
-            for index, (group, model, split) in enumerate(zip(groups, models, splits, strict=True), start=1):
-                result = _fit(model, *split, settings, folder, f"-{index}" if len(groups) > 1 else "")
+            for group, model, split, suffix in zip(groups, models, splits, suffixes, strict=True):
+                result = _fit(model, *split, settings, folder, suffix)
                 results.append(result)
                 entries.append(record(group, result))
                 print(table(group, result, entries[-1]), flush=True)
@@ -112,7 +116,9 @@ def _fit(
             )
     except KeyboardInterrupt:
         if any(folder.glob("checkpoint*.pt")):
-            raise KeyboardInterrupt(f"to continue, add resume=true with output_dir={settings['output_dir']}") from None
+            raise KeyboardInterrupt(
+                f"to continue, repeat the command with resume=true and output_dir={settings['output_dir']}"
+            ) from None
         raise
 
 

@@ -77,7 +77,9 @@ class KernelFunction:
         if self.gaussian is not None:
             rung = math.floor(_RUNGS * math.log2(longest / (_GAUSSIAN_LENGTH * self.gaussian.lengthscale[axis].item())))
             return longest * _LADDER[min(max(rung, 0), len(_LADDER) - 1)]
-        line, distances = self.along(axis), longest * self.origin.new_tensor(_LADDER)[:, None]
+        # A kernel of unknown kind may exist only within the measure's support, half a width either way.
+        ladder = _LADDER if self.shift_invariant else _LADDER[_RUNGS + 1 :]
+        line, distances = self.along(axis), longest * self.origin.new_tensor(ladder)[:, None]
         at_origin = line.at_origin()
         scale = at_origin if self.shift_invariant else (at_origin * line.diagonal(distances)).sqrt()
         correlation = line(distances.new_zeros(1, 1), distances)[0] / scale

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchdpp.errors import InputError
+
 
 class Constrained(NamedTuple):
     """A raw parameter, the module that owns it, and the constraint (or None) that gives it its meaning."""
@@ -23,17 +25,23 @@ class Constrained(NamedTuple):
     def value(self) -> Tensor:
         return self.raw if self.constraint is None else self.constraint.transform(self.raw)
 
+    @property
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The interval that the constraint and the support of a prior both allow."""
+        lower, upper = self.raw.new_tensor([-torch.inf, torch.inf])
+        for rule in (self.constraint, getattr(getattr(self.owner, f"{self.name}_prior", None), "support", None)):
+            lower = lower.maximum(torch.as_tensor(getattr(rule, "lower_bound", lower)).to(lower))
+            upper = upper.minimum(torch.as_tensor(getattr(rule, "upper_bound", upper)).to(upper))
+        return lower, upper
+
     @torch.no_grad()
     def assign(self, value: Tensor) -> None:
-        """Set the value, or the nearest that the constraint allows, with all of float64's digits."""
-        value = value.to(self.raw).expand_as(self.raw)
-        if self.constraint is not None:
-            lower, upper = self.constraint.lower_bound, self.constraint.upper_bound
-            # On the boundary itself the raw value is infinite.
-            room = 0.01 * torch.where((upper - lower).isfinite(), upper - lower, lower.abs().minimum(upper.abs()))
-            value = torch.where(value <= lower, lower + room, torch.where(value >= upper, upper - room, value))
-            value = self.constraint.inverse_transform(value)
-        self.raw.copy_(value)
+        """Set the value, or the nearest within its limits, with all of float64's digits."""
+        value, (lower, upper) = value.to(self.raw).expand_as(self.raw), self.limits
+        # On the boundary itself the raw value is infinite.
+        room = 0.01 * torch.where((upper - lower).isfinite(), upper - lower, lower.abs().minimum(upper.abs()))
+        value = torch.where(value <= lower, lower + room, torch.where(value >= upper, upper - room, value))
+        self.raw.copy_(value if self.constraint is None else self.constraint.inverse_transform(value))
 
 
 def constrained_parameters(module: nn.Module) -> Iterator[Constrained]:
@@ -50,4 +58,10 @@ def constrained_parameters(module: nn.Module) -> Iterator[Constrained]:
 
 def log_prior(kernel: Any) -> Tensor | float:
     """The sum of the log-densities of the priors that are registered on a kernel."""
-    return sum((prior.log_prob(read(owner)).sum() for _, owner, prior, read, _ in kernel.named_priors()), 0.0)
+    total: Tensor | float = 0.0
+    for name, owner, prior, read, _ in kernel.named_priors():
+        try:
+            total = total + prior.log_prob(read(owner)).sum()
+        except ValueError as error:
+            raise InputError(f"the kernel's {name} rules out {read(owner).squeeze().tolist()}") from error
+    return total

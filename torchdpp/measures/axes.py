@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.linalg import decay
+from torchdpp.numerics.linalg import decay, eigenvalues
 from torchdpp.numerics.quadrature import gauss_legendre
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -66,10 +66,17 @@ class UniformAxis(NamedTuple):
         return factor * (right + left), factor * (2 * (right.square() + left.square())).sqrt()
 
     def gaussian_traces(self, lengthscale: Tensor, count: int) -> tuple[Tensor, Estimate]:
-        # tr Lᵏ integrates a closed Gaussian walk of k steps. One of range R (in lengthscales) fits in a share
-        # (1 − sR)₊ of the interval. The mean of 1 − sR is known; P(R > r) ≤ 2 exp(−r²/2k) bounds the rest.
         s = lengthscale / (2 * self.half_width)
         k = torch.arange(1, count + 1).to(s)
+        if s > 1 / 64:
+            # A side of few lengthscales has few eigenvalues. This many nodes give them to rounding.
+            nodes, weights = self.rule(math.ceil(3.5 / s.item()) + 40, 0)
+            gram = decay(((nodes[:, None] - nodes) / lengthscale).square() / 2)
+            values = eigenvalues(weights.sqrt()[:, None] * gram * weights.sqrt()).clamp_min(1e-30)
+            traces = decay((k[:, None] - 1) * (values[-1] / values).log()) @ values
+            return values[-1], Estimate(traces, 1e-13 * k)
+        # tr Lᵏ integrates a closed Gaussian walk of k steps. One of range R (in lengthscales) fits in a share
+        # (1 − sR)₊ of the interval. The mean of 1 − sR is known; P(R > r) ≤ 2 exp(−r²/2k) bounds the rest.
         fits = 1 - s * torch.from_numpy(_mean_bridge_ranges(count)).to(s)
         overhang = 2 * s**2 * k * torch.exp(-1 / (2 * s**2 * k))
         return s * _ROOT_TWO_PI, Estimate(fits / k.sqrt(), overhang / k.sqrt())

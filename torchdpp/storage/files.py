@@ -19,7 +19,8 @@ FORMAT_VERSION = 1
 def as_path(path: Any, name: str = "path") -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"{name} must be a path, not {path!r}")
-    return Path(path).expanduser()
+    # Unlike Path's own, this leaves the name of an unknown user as it is.
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 @contextmanager

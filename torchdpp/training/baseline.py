@@ -43,8 +43,9 @@ def shows_repulsion(model: VariationalDPP, gain: Bounds, at_optimum: bool) -> bo
     if gain.lower > chance_gain(model):
         return True
     # A model that was held back may fail to gain on data that do repel.
-    held_back = any(
-        not item.raw.requires_grad and item.name in ("lengthscale", "log_mass")
+    held_back = any(model.kernel.named_priors()) or any(
+        not item.raw.requires_grad or (item.limits[0] > 0).any() or item.limits[1].isfinite().any()
         for item in constrained_parameters(model)
+        if item.name in ("lengthscale", "log_mass")
     )
     return False if gain.upper <= chance_gain(model) and at_optimum and not held_back else None

@@ -25,11 +25,13 @@ class Coordinate:
         parameter: The raw parameter.
         unit: A step is this much of it; None for a parameter of unknown meaning, which moves as it is.
         constraint: A lower bound. A step then multiplies the distance from that bound by exp(step).
+        limits: That bound and, if a prior sets one, an upper one. A step then multiplies the odds between them.
     """
 
     parameter: nn.Parameter
     unit: Tensor | None = None
     constraint: Any = None
+    limits: tuple[Tensor, Tensor] | None = None
 
     @property
     def is_scaled(self) -> bool:
@@ -37,10 +39,12 @@ class Coordinate:
 
     def moved(self, start: Tensor, step: Tensor) -> Tensor:
         """The raw value after a step from ``start``; exactly ``start`` for a step of zero."""
-        if self.constraint is None:
+        if self.limits is None:
             return start + (step if self.unit is None else step * self.unit.to(step))
         value, inverse = self.constraint.transform(start), self.constraint.inverse_transform
-        return start + (inverse(value + (value - self.constraint.lower_bound) * step.expm1()) - inverse(value))
+        lower, upper = self.limits
+        share, growth = (value - lower) / (upper - lower), step.expm1()
+        return start + (inverse(value + (value - lower) * (1 - share) * growth / (1 + share * growth)) - inverse(value))
 
 
 @torch.no_grad()
@@ -61,7 +65,9 @@ def coordinates_of(model: VariationalDPP) -> tuple[list[Coordinate], list[Coordi
         if item.raw.requires_grad:
             rule = item.constraint
             bounded_below = rule is not None and rule.lower_bound.isfinite().all() and rule.upper_bound.isinf().all()
-            coordinate = Coordinate(item.raw, units.get(item.raw), rule if bounded_below else None)
+            coordinate = Coordinate(item.raw, units.get(item.raw))
+            if bounded_below:
+                coordinate.constraint, coordinate.limits = rule, item.limits
             (inducing if item.raw is free else parameters).append(coordinate)
     return parameters, inducing
 

@@ -24,8 +24,9 @@ from torchdpp.training.module import DPPModule
 from torchdpp.training.monitor import Monitor, history_row
 from torchdpp.training.optimizer import NOT_FINITE
 from torchdpp.training.result import FitResult
+from torchdpp.training.shortfall import gap_shortfall, optimizer_shortfall, total_bounds
 from torchdpp.training.start import started
-from torchdpp.variational.model import VariationalDPP, describe_inducing, rough_trace, tightest
+from torchdpp.variational.model import VariationalDPP, describe_inducing, tightest
 from torchdpp.variational.numerator import require_room
 
 _MOST_ROUNDS = 10
@@ -115,18 +116,19 @@ def fit(
             module.model, monitor = model, Monitor(state, journal, gap, will_refine=refine)
             if not state.settled and state.epoch < max_epochs:
                 _run(module, data, monitor, options | {"max_epochs": max_epochs - state.epoch})
-            total = _total(model, data.realizations, data.batch_size)
+            total = total_bounds(model, data.realizations, data.batch_size)
             if total.gap <= gap or not (refine and state.settled and state.round < _MOST_ROUNDS):
                 break
             finer = refined(model)
-            if not _total(finer, data.realizations, data.batch_size).gap <= max(0.8 * total.gap.item(), gap):
+            if not total_bounds(finer, data.realizations, data.batch_size).gap <= max(0.8 * total.gap.item(), gap):
                 break
             model, state = finer, _begin(finer, data, state.next_round())
+        unsettled = optimizer_shortfall(model, data, gap, state, optimizer, monitor.refusal)
 
-    shortfall = _shortfall(model, total, gap, state, monitor.refusal, refine)
+    shortfall = unsettled or gap_shortfall(model, total, gap, len(data.realizations), refine)
     if shortfall is not None:
         warnings.warn(shortfall, ConvergenceWarning, stacklevel=2)
-    return _result(model, data, total, state, shortfall)
+    return _result(model, data, total, state, shortfall, at_optimum=unsettled is None)
 
 
 def _checked(model: VariationalDPP, realizations: Any, name: str) -> list[Tensor]:
@@ -142,13 +144,17 @@ def _checked(model: VariationalDPP, realizations: Any, name: str) -> list[Tensor
 
 
 def _trainer_options(given: Mapping[str, Any] | None, device: torch.device) -> dict[str, Any]:
-    options = dict(given or {})
+    options: dict[str, Any] = dict(given or {})
+    callbacks = options.pop("callbacks", None) or []
+    callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
+    if not all(isinstance(callback, pl.Callback) for callback in callbacks):
+        raise InputError("the trainer's callbacks must be pytorch_lightning.Callback objects")
     for name in options:
         if name == "max_epochs" or name not in inspect.signature(pl.Trainer).parameters:
             raise InputError(f"fit cannot pass {name!r} to Lightning's Trainer")
     if options.get("devices", 1) != 1 or options.get("num_nodes", 1) != 1:
         raise InputError("fit runs on one device")
-    options = {
+    defaults: dict[str, Any] = {
         "accelerator": device.type,
         "devices": 1 if device.index is None else [device.index],
         "logger": False,
@@ -158,21 +164,22 @@ def _trainer_options(given: Mapping[str, Any] | None, device: torch.device) -> d
         "num_sanity_val_steps": 0,
         "inference_mode": False,
         "use_distributed_sampler": False,
-    } | options
+    }
+    options = defaults | options
     try:
         # Now, so that nothing is written for a fit that cannot run.
         with contained():
-            pl.Trainer(**options | dict[str, Any](callbacks=None))
+            pl.Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"Lightning's Trainer refused the options {dict(given or {})}: {cause}") from error
-    return options
+    return options | {"callbacks": callbacks}
 
 
 @torch.no_grad()
 def _begin(model: VariationalDPP, data: RealizationDataModule, state: Progress) -> Progress:
     """Record the bounds at the start of a round."""
-    totals = [_total(model, part, data.batch_size) for part in (data.realizations, data.validation)]
+    totals = [total_bounds(model, part, data.batch_size) for part in (data.realizations, data.validation)]
     if not totals[0].lower.isfinite():
         raise InputError(NOT_FINITE)
     state.best_loss = -totals[0].lower.item() - float(log_prior(model.kernel))
@@ -186,42 +193,19 @@ def _run(module: DPPModule, data: RealizationDataModule, monitor: Monitor, optio
         monitor.progress.settled = True
         return
     device, data._epochs_before = module.model.measure.center.device, monitor.progress.epoch
-    given = options.get("callbacks") or []
-    options["callbacks"] = [*(given if isinstance(given, list | tuple) else [given]), monitor]
+    options["callbacks"] = [*options["callbacks"], monitor]
     with contained():
         pl.Trainer(**options).fit(module, datamodule=data)
     module.model.to(device).zero_grad()
 
 
-@torch.no_grad()
-def _total(model: VariationalDPP, realizations: list[Tensor], batch_size: int | None) -> Bounds:
-    step = batch_size or max(len(realizations), 1)
-    parts = [model.log_prob(realizations[at : at + step]).sum() for at in range(0, len(realizations), step)]
-    zero = model.measure.center.new_zeros(())
-    return Bounds(sum((part.lower for part in parts), zero), sum((part.upper for part in parts), zero))
-
-
-@torch.no_grad()
-def _shortfall(
-    model: VariationalDPP, total: Bounds, gap: float, state: Progress, refusal: str | None, refine: bool
-) -> str | None:
-    """Why the fit has not converged, or None if it has."""
-    if not state.settled:
-        return f"the fit stopped at epoch {state.epoch}, before the optimizer had settled; allow it more"
-    if refusal is not None:
-        return f"the optimizer was held back: {refusal}"
-    if total.gap <= gap:
-        return None
-    missed = f"the gap is {total.gap:.3g} at the optimum, not {gap:.3g}, with {describe_inducing(model)}"
-    if not refine:
-        return f"{missed}; refining is turned off"
-    if model.log_normalizer().gap < 1e-10 * rough_trace(model):
-        return f"{missed}; that is the limit of float64, as for a pattern too regular to have a finite best mass"
-    return f"{missed}; ask for a wider gap, or raise max_inducing or the memory limit"
-
-
 def _result(
-    model: VariationalDPP, data: RealizationDataModule, total: Bounds, state: Progress, shortfall: str | None
+    model: VariationalDPP,
+    data: RealizationDataModule,
+    total: Bounds,
+    state: Progress,
+    shortfall: str | None,
+    at_optimum: bool,
 ) -> FitResult:
     poisson = poisson_log_likelihood(model, data.realizations)
     gain = None if poisson is None else Bounds(total.lower - poisson, total.upper - poisson)
@@ -232,8 +216,8 @@ def _result(
         message=shortfall or f"converged in {state.epoch} epochs, with {describe_inducing(model)}",
         poisson_log_likelihood=poisson,
         gain=gain,
-        repulsion=None if gain is None else shows_repulsion(model, gain, state.settled),
-        validation_log_likelihood=_total(model, data.validation, data.batch_size) if data.validation else None,
+        repulsion=None if gain is None else shows_repulsion(model, gain, at_optimum),
+        validation_log_likelihood=total_bounds(model, data.validation, data.batch_size) if data.validation else None,
         history=state.history,
         realizations=data.realizations,
     )

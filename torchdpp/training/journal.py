@@ -83,6 +83,7 @@ class Journal:
             "data": digest.hexdigest(),
             "kernel": entry["kernel"],
             "measure": entry["measure"],
+            "inducing points": len(entry["state_dict"].get("inducing.points", [])),
             "fixed parameters": held,
             **options,
         }

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdpp.errors import InputError, MemoryLimitError
+from torchdpp.errors import InputError
 from torchdpp.training.coordinates import Coordinate
 
 # A line search goes no further than a factor of e² at once: far trials are costly, and can land in the basin
@@ -15,7 +15,7 @@ from torchdpp.training.coordinates import Coordinate
 _LONGEST_STEP = 2.0
 NOT_FINITE = (
     "the likelihood is zero, or not finite, at these parameters; if no point is repeated, the lengthscale "
-    "is too long for points this close or the kernel's rank too low for so many"
+    "is too long for points this close (as after a step of too high a learning rate), or the kernel's rank too low for so many"
 )
 
 
@@ -42,7 +42,7 @@ class BlockOptimizer(torch.optim.Optimizer):
 
     @property
     def refusal(self) -> str | None:
-        """Why the last step could not try a point, if that was for want of memory."""
+        """Why the last step could not evaluate a point that it wanted to try, if so."""
         return next((block.refusal for block in self.blocks if block.refusal), None)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -139,8 +139,7 @@ class _Block:
         try:
             return self._evaluate(closure, starts)
         except InputError as error:
-            if isinstance(error, MemoryLimitError):
-                self.refusal = str(error)
+            self.refusal = str(error)
             return None
 
     def _rebuff(self, loss: float, gradients: list[Tensor]) -> tuple[float, list[Tensor]]:

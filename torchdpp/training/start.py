@@ -47,11 +47,11 @@ def _started(
     if isinstance(model.measure, GaussianMeasure):
         fit_moments(model.measure, torch.cat(patterns))
     if lengthscales := _lengthscales(model):
-        _set_lengthscales(lengthscales, shape * _spacing([pattern / shape for pattern in patterns]) / 2)
+        _set_lengthscales(lengthscales, shape * _spacing(patterns, shape) / 2)
         # Tight clusters can leave a realization's matrix singular even so.
         for _ in range(30):
             numerator = log_numerator(kernel_function(model), model.measure, realizations)
-            if (numerator.upper - numerator.lower).max() < 1e-6:
+            if numerator.lower.isfinite().all():
                 break
             for item in lengthscales:
                 item.assign(item.value / 2)
@@ -87,12 +87,17 @@ def _lengthscales(model: VariationalDPP) -> list[Constrained]:
     ]
 
 
-def _spacing(patterns: list[Tensor]) -> float:
-    """The mean distance to the nearest neighbor in a realization; with no pairs, the points' spread."""
-    crowded = [pattern.numpy() for pattern in patterns if len(pattern) > 1][:500]
+def _spacing(patterns: list[Tensor], shape: Tensor) -> float:
+    """The mean distance to the nearest neighbor in a realization; with no pairs, the points' spread. In units of shape."""
+    crowded = [(pattern / shape).numpy() for pattern in patterns if len(pattern) > 1][:500]
     if not crowded:
-        return float(torch.cat(patterns).std(dim=0, correction=0).norm()) or 1.0
-    return float(np.concatenate([KDTree(points).query(points, k=2)[0][:, 1] for points in crowded]).mean())
+        return float((torch.cat(patterns) / shape).std(dim=0, correction=0).norm()) or 1.0
+    distances = np.concatenate([KDTree(points).query(points, k=2)[0][:, 1] for points in crowded])
+    # At the data's scale such a pair has likelihood zero in float64, and the fit would flee to a tiny lengthscale.
+    if distances.min() < 3e-7 * np.median(distances):
+        twin = (np.concatenate(crowded)[distances.argmin()] * shape.numpy()).tolist()
+        raise InputError(f"two points at {twin} are too close to be told apart; if they are one point, drop either")
+    return float(distances.mean())
 
 
 def _set_lengthscales(items: list[Constrained], target: Tensor) -> None:

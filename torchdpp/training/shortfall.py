@@ -1,0 +1,73 @@
+"""Whether a fit has converged, and if not, why."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from torchdpp.kernels.parameters import log_prior
+from torchdpp.numerics.bounds import Bounds
+from torchdpp.training.coordinates import coordinates_of
+from torchdpp.training.datamodule import RealizationDataModule
+from torchdpp.training.journal import Progress
+from torchdpp.training.optimizer import BlockOptimizer
+from torchdpp.variational.model import VariationalDPP, describe_inducing, rough_trace
+
+
+@torch.no_grad()
+def total_bounds(model: VariationalDPP, realizations: list[Tensor], batch_size: int | None) -> Bounds:
+    """Bounds on the total log-likelihood, in no more memory than a batch takes."""
+    step = batch_size or max(len(realizations), 1)
+    parts = [model.log_prob(realizations[at : at + step]).sum() for at in range(0, len(realizations), step)]
+    zero = model.measure.center.new_zeros(())
+    return Bounds(sum((part.lower for part in parts), zero), sum((part.upper for part in parts), zero))
+
+
+def optimizer_shortfall(
+    model: VariationalDPP, data: RealizationDataModule, gap: float, state: Progress, method: str, refusal: str | None
+) -> str | None:
+    """Why the parameters are not at an optimum, or None if they are."""
+    if not state.settled:
+        return f"the fit stopped at epoch {state.epoch}, before the optimizer had settled; allow it more"
+    if refusal is not None:
+        return f"the optimizer was held back: {refusal}"
+    if method == "adam" and (missed := _left_to_gain(model, data)) > max(gap, 0.01):
+        return f"Adam stalled at least {missed:.3g} below the maximum; try another learning rate, or L-BFGS"
+    return None
+
+
+@torch.no_grad()
+def gap_shortfall(model: VariationalDPP, total: Bounds, gap: float, count: int, refine: bool) -> str | None:
+    """Why the gap on ``count`` realizations is not met, or None if it is."""
+    if total.gap <= gap:
+        return None
+    missed = f"the gap is {total.gap:.3g} at the optimum, not {gap:.3g}, with {describe_inducing(model)}"
+    normalizer_gap = model.log_normalizer().gap
+    if 2 * count * normalizer_gap < total.gap:
+        return f"{missed}; that is the limit of float64 for points as close together as some of these"
+    if not refine:
+        return f"{missed}; refining is turned off"
+    if normalizer_gap < 1e-10 * rough_trace(model):
+        return f"{missed}; that is the limit of float64, as for a pattern too regular to have a finite best mass"
+    return f"{missed}; ask for a wider gap, or raise max_inducing or the memory limit"
+
+
+def _left_to_gain(model: VariationalDPP, data: RealizationDataModule) -> float:
+    """What a few steps of L-BFGS gain on a copy. Adam also stalls where its learning rate is merely wrong."""
+    model, losses = copy.deepcopy(model), []
+    parameters, _ = coordinates_of(model)
+    if not parameters:
+        return 0.0
+
+    def closure() -> Tensor:
+        model.zero_grad()
+        total = 0.0
+        for batch in data.train_dataloader():
+            loss = -model(batch).lower.sum() - log_prior(model.kernel) * len(batch) / len(data.realizations)
+            loss.backward()
+            total += loss.item()
+        losses.append(total)
+        return torch.tensor(total, dtype=torch.float64)
+
+    BlockOptimizer([parameters], "lbfgs", 1.0, iterations=4).step(closure)
+    return losses[0] - min(losses)
