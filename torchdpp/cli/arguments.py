@@ -15,12 +15,23 @@ from torchdpp.errors import InputError
 
 _TEXT_KEYS = {
     "output_dir",
+    "model",
+    "group",
+    "data.label",
     "trainer.max_time",
     *(f"data.{key}" for key in ("path", "realization", "group", "encoding", "separator", "decimal", "sheet", "name")),
 }
 _LIST_KEYS = {"data.columns"}
 # Where "null" cannot be meant as a name, it keeps its meaning.
-_NULLABLE_KEYS = {"trainer.max_time", "data.columns", "data.encoding", "data.separator", "data.decimal"}
+_NULLABLE_KEYS = {
+    "model",
+    "group",
+    "trainer.max_time",
+    "data.columns",
+    "data.encoding",
+    "data.separator",
+    "data.decimal",
+}
 _FLAGS_WITH_VALUES = {
     *("--cfg", "-c", "--package", "-p", "--info", "-i", "--experimental-rerun"),
     *("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd"),
@@ -57,7 +68,7 @@ def _protect(override: str, sweep: bool) -> str:
         lists = _split(value) if sweep and value.startswith("[") else [value]
         return f"{key}=" + ",".join(f"[{','.join(map(_quote, _split(_unbracket(item))))}]" for item in lists)
     # In a sweep, commas separate the values, unless they are clearly part of one.
-    whole = not sweep or name == "output_dir" or value == "," or (name == "data.path" and _exists(value))
+    whole = not sweep or name == "output_dir" or value == "," or (name in ("data.path", "model") and _exists(value))
     return f"{key}=" + ",".join(map(_quote, [value] if whole else _split(value)))
 
 

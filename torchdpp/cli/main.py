@@ -18,7 +18,10 @@ from torchdpp.cli.arguments import prepare_arguments
 from torchdpp.cli.settings import settings_of
 from torchdpp.errors import InputError
 
-_COMMANDS = {"fit": "Fit a model to point patterns; with no overrides, to the shipped caveolae"}
+_COMMANDS = {
+    "fit": "Fit a model to point patterns; with no overrides, to the shipped caveolae",
+    "sample": "Draw from a saved model, or from a kernel over a file of features",
+}
 # Hydra is to leave no folders or logs of its own. These are overrides so that they hold under any config.
 _HYDRA = (
     "hydra.run.dir=.",

@@ -23,11 +23,13 @@ _KERNEL_PARAMETERS = ("lengthscale", "alpha")
 
 def build_model(settings: dict[str, Any], window: BoxWindow) -> VariationalDPP:
     """The model, with each parameter that the config gives held fixed at that value."""
-    kernel = _kernel(dict(settings["kernel"]), window.dim)
+    kernel = build_kernel(dict(settings["kernel"]), window.dim)
     return VariationalDPP(kernel, _measure(settings["measure"], window), settings["inducing"]["points"])
 
 
-def _kernel(settings: dict[str, Any], dim: int) -> Kernel:
+def build_kernel(settings: dict[str, Any], dim: int) -> Kernel:
+    if "_target_" not in settings and "name" in settings:
+        raise InputError(f"kernel={settings['name']} is for sampling from a file of features, and cannot be fitted")
     held = {name: value for name in _KERNEL_PARAMETERS if (value := settings.pop(name, None)) is not None}
     if flag(settings.pop("anisotropic", False), "kernel.anisotropic") or isinstance(held.get("lengthscale"), list):
         settings["ard_num_dims"] = dim

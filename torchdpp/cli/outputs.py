@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,6 @@ from torchdpp.cli.arguments import escape_interpolation
 from torchdpp.errors import InputError
 from torchdpp.storage.files import as_path, atomic_write
 
-_TAKEN = "holds earlier results; choose another output_dir, or add resume=true or overwrite=true"
-
 
 class SweepGuard(Callback):
     """Stops a sweep before Hydra replaces the record of an earlier one."""
@@ -32,7 +30,7 @@ class SweepGuard(Callback):
             _set_aside(folder, [folder / "multirun.yaml"])
         else:
             # Hydra would turn an exception into a warning, and go on.
-            print(f"torchdpp: error: {folder} {_TAKEN}", file=sys.stderr)
+            print(f"torchdpp: error: {_taken(folder, config)}", file=sys.stderr)
             raise SystemExit(2)
 
 
@@ -57,9 +55,9 @@ def claimed(folder: Path, products: Sequence[str], settings: dict[str, Any]) -> 
     def earlier() -> list[Path]:
         return [path for pattern in products for path in folder.glob(pattern)]
 
-    if settings["resume"] and settings["overwrite"]:
+    if settings.get("resume") and settings["overwrite"]:
         raise InputError("resume=true continues earlier results and overwrite=true starts anew; choose one")
-    if settings["resume"] and any(folder.glob("checkpoint*.pt")):
+    if settings.get("resume") and any(folder.glob("checkpoint*.pt")):
         yield
         # Only now is it known that these settings suit the checkpoints.
         with atomic_write(config) as file:
@@ -67,7 +65,7 @@ def claimed(folder: Path, products: Sequence[str], settings: dict[str, Any]) -> 
         return
     old = [*earlier(), *folder.glob(config.name)]
     if old and not settings["overwrite"]:
-        raise InputError(f"{folder} {_TAKEN}")
+        raise InputError(_taken(folder, settings))
     aside, made = _set_aside(folder, old) if old else None, not folder.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -78,7 +76,7 @@ def claimed(folder: Path, products: Sequence[str], settings: dict[str, Any]) -> 
         with config.open("xb") as file:
             file.write(text)
     except FileExistsError:
-        raise InputError(f"{folder} {_TAKEN}") from None
+        raise InputError(_taken(folder, settings)) from None
     try:
         yield
     except BaseException:
@@ -101,6 +99,11 @@ def write_json(path: Path, contents: dict[str, Any]) -> None:
     finite = _map_leaves(contents, lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf)
     with atomic_write(path) as file:
         file.write((json.dumps(finite, indent=2, ensure_ascii=False) + "\n").encode(errors="backslashreplace"))
+
+
+def _taken(folder: Path, settings: Container[str]) -> str:
+    remedy = "resume=true or overwrite=true" if "resume" in settings else "overwrite=true"
+    return f"{folder} holds earlier results; choose another output_dir, or add {remedy}"
 
 
 def _set_aside(folder: Path, paths: Sequence[Path]) -> Path:

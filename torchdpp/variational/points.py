@@ -14,6 +14,7 @@ from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.numerics.memory import require_memory
 from torchdpp.sampling.continuous import require_room
+from torchdpp.sampling.continuous_coupling import CouplingSampler
 from torchdpp.sampling.continuous_envelope import EnvelopeError
 from torchdpp.sampling.continuous_hermite import HermiteFunctions
 from torchdpp.sampling.continuous_product import ProductSampler
@@ -54,7 +55,7 @@ def draw_points(
 ) -> list[Tensor]:
     """``count`` patterns, each within that total variation. ``inducing`` is where refinement starts."""
     sampler = _sampler(kernel, measure, inducing, tolerance)
-    size = sampler.mean if isinstance(sampler, PoissonRejection) else sampler.spectrum.expected_size
+    size = sampler.spectrum.expected_size if isinstance(sampler, ProductSampler) else sampler.mean
     require_memory(count * (2 * size * measure.dim + 64), f"{count:,} patterns")
     draws: list[Tensor] = []
     while len(draws) < count:
@@ -72,18 +73,24 @@ def draw_points(
 
 def _sampler(
     kernel: KernelFunction, measure: ContinuousMeasure, inducing: FreePoints | ProductGrid, tolerance: float
-) -> ProductSampler | PoissonRejection:
+) -> ProductSampler | PoissonRejection | CouplingSampler:
     rejection = PoissonRejection(kernel, measure)
     known = kernel.shift_invariant and type(measure) in (UniformMeasure, GaussianMeasure)
     tries = rejection.tries() if known else math.inf
     if tries <= _FEW_TRIES:
         return rejection
+    # Free points seldom reach a fine tolerance, and take long to show it.
+    coupling_first = known and isinstance(inducing, FreePoints)
+    if coupling_first and (coupled := rejection.coupled()) is not None:
+        return coupled
     try:
         sampler = _spectral(kernel, measure, inducing, tolerance)
         if sampler.spectrum.listed:
             require_room(sampler.spectrum.expected_size)
         return sampler
     except (GapError, MemoryLimitError):
+        if known and not coupling_first and (coupled := rejection.coupled()) is not None:
+            return coupled
         if tries == math.inf:
             raise
         return rejection

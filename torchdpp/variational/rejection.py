@@ -10,11 +10,13 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import ContinuousMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.numerics.memory import affordable_floats, require_memory
+from torchdpp.sampling.continuous_coupling import CouplingSampler
 
 # Beyond this many lengthscales, a Gaussian correlation is below 1e-17.
 _REACH = 9.0
 _PILOTS = 12
 _MOST_CROWDED = 3000
+_MOST_COUPLED = 1200
 # The work of one draw, in multiplications, beyond which this sampler counts as hopeless.
 _MOST_WORK = 3e11
 
@@ -39,7 +41,7 @@ class PoissonRejection:
         # Where proposals are large, one says enough.
         pilots = _PILOTS if self.mean < 500 else 3
         for _ in range(pilots):
-            crowded = self._crowded(self._propose(rng))
+            crowded = self._crowded(self._propose(rng.poisson(self.mean), rng))
             count = len(crowded)
             if count > _MOST_CROWDED or 8 * count**2 > affordable_floats():
                 return math.inf
@@ -50,12 +52,19 @@ class PoissonRejection:
 
     def draw(self, rng: np.random.Generator) -> Tensor:
         while True:
-            points = self._propose(rng)
+            points = self._propose(rng.poisson(self.mean), rng)
             if -rng.exponential() < self._log_det(self._crowded(points)):
                 return torch.from_numpy(points)
 
-    def _propose(self, rng: np.random.Generator) -> np.ndarray:
-        shape = (rng.poisson(self.mean), len(self._widths))
+    def coupled(self) -> CouplingSampler | None:
+        """The sampler that thins the same Poisson process point by point, if it serves. It bears more repulsion."""
+        if not 0 < self.mean <= _MOST_COUPLED or 24 * self.mean**2 + 4096 * self.mean > affordable_floats():
+            return None
+        sampler = CouplingSampler(lambda points: self._correlations(points).cpu().numpy(), self._propose, self.mean)
+        return sampler if sampler.meets() else None
+
+    def _propose(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        shape = (count, len(self._widths))
         gaussian = isinstance(self.measure, GaussianMeasure)
         return self._widths * (rng.standard_normal(shape) if gaussian else rng.uniform(-1, 1, shape))
 
@@ -73,6 +82,9 @@ class PoissonRejection:
         if len(points) < 2:
             return 0.0
         require_memory(6 * len(points) ** 2, f"a pattern of {len(points):,} points")
-        offsets = torch.from_numpy(points).to(self.kernel.origin.device)
-        factor, failed = torch.linalg.cholesky_ex(self.kernel(offsets, offsets) / self.amplitude)
+        factor, failed = torch.linalg.cholesky_ex(self._correlations(points))
         return -math.inf if failed else 2 * float(factor.diagonal().log().sum())
+
+    def _correlations(self, points: np.ndarray) -> Tensor:
+        offsets = torch.from_numpy(points).to(self.kernel.origin.device)
+        return self.kernel(offsets, offsets) / self.amplitude

@@ -1,0 +1,1 @@
+name: linear # the inner product of two items' features; for sample only

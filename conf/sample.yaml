@@ -1,0 +1,29 @@
+defaults:
+  - data: features
+  - kernel: gaussian
+  - _self_
+
+model: null # a model.pt, in place of data.path and the kernel
+group: null # which of its models, if it has several
+
+# For a file of features only.
+size: null # every draw has this many items
+expected_size: null # or L is rescaled so that they have this many on average
+method: auto # or thinning, sequential, spectral, rejection; all give the same law
+
+count: 1 # how many draws
+seed: 0
+tolerance: 1e-6 # the largest total variation between the law of a draw and the model
+memory_limit_gb: 4
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+overwrite: false # move earlier results in output_dir to a subfolder, previous-N
+
+hydra:
+  help:
+    app_name: torchdpp sample
+    header: |
+      Draw from a saved model, or from a kernel over a file with a row of features for each item.
+
+        torchdpp sample model=out/model.pt count=10 output_dir=draws
+        torchdpp sample data.path=items.csv kernel=cosine size=5
+    footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.

@@ -1,0 +1,119 @@
+"""``torchdpp sample``: draws from a saved model, or from a kernel over a file of features."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import torchdpp as td
+from torchdpp.cli.outputs import claimed, job_folder
+from torchdpp.cli.sample_kernels import build_dpp
+from torchdpp.cli.sample_table import write_patterns, write_subsets
+from torchdpp.cli.settings import without
+from torchdpp.data.features import Features, read_features
+from torchdpp.errors import InputError
+from torchdpp.finite.samplers import METHODS
+from torchdpp.numerics.inputs import flag, one_of, positive_number, whole_number
+from torchdpp.numerics.memory import require_memory
+from torchdpp.plots.samples import draw_patterns, draw_subsets
+from torchdpp.storage.files import as_path, atomic_write
+from torchdpp.variational.tolerance import checked_tolerance
+
+_PRODUCTS = ("samples.csv", "samples.png")
+_DEFAULT_KERNEL = {"_target_": "gpytorch.kernels.RBFKernel", "anisotropic": False, "lengthscale": None}
+
+
+class _Source(NamedTuple):
+    """How to make a number of draws, and what they are of: the model's points, or these items."""
+
+    draw: Callable[[int, torch.Generator], list[Tensor]]
+    space: td.VariationalDPP | Features
+
+
+def run(settings: dict[str, Any]) -> None:
+    folder = job_folder(settings["output_dir"])
+    flag(settings["overwrite"], "overwrite")
+    count, seed = whole_number(settings["count"], "count"), whole_number(settings["seed"], "seed", minimum=0)
+    if seed >= 2**32:
+        raise InputError(f"seed must be below 2**32, not {seed}")
+    tolerance = checked_tolerance(settings["tolerance"])
+    if (settings["model"] is None) == (settings["data"]["path"] is None):
+        raise InputError("give one of model=, a file that torchdpp fit saved, and data.path=, a file of features")
+    with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
+        require_memory(64 * count, f"{count:,} draws")
+        with claimed(folder, _PRODUCTS, settings):
+            source = (_from_features if settings["model"] is None else _from_model)(settings, tolerance)
+            draws = source.draw(count, torch.Generator().manual_seed(seed))
+            _write(folder, draws, source.space)
+            print(_summary(draws, "item" if isinstance(source.space, Features) else "point"))
+    print(f"Wrote samples.csv, samples.png and config.yaml to {folder}")
+
+
+def _from_model(settings: dict[str, Any], tolerance: float) -> _Source:
+    given = {
+        "size": settings["size"] is not None,
+        "expected_size": settings["expected_size"] is not None,
+        "method": settings["method"] != "auto",
+        "kernel": settings["kernel"] != _DEFAULT_KERNEL,
+        **{f"data.{key}": value is not None for key, value in settings["data"].items()},
+    }
+    if unused := [key for key, is_given in given.items() if is_given]:
+        raise InputError(f"{unused[0]} applies to a file of features; a saved model is sampled as it is")
+    path, group = as_path(settings["model"], "model"), settings["group"]
+    model = td.load(path, group=None if group is None else str(group))
+    if not isinstance(model.measure, td.CountingMeasure):
+        return _Source(lambda count, generator: model.sample_points(count, tolerance, generator), model)
+    items = _with_axis_names(Features(model.measure.features.detach(), ()))
+    return _Source(lambda count, generator: model.sample_indices(count, tolerance, generator), items)
+
+
+def _from_features(settings: dict[str, Any], tolerance: float) -> _Source:
+    if settings["group"] is not None:
+        raise InputError("group picks one of the models in a saved file, and does not apply to data.path")
+    method, options = one_of(settings["method"], "method", METHODS), without(settings["data"], "path")
+    if unknown := options.keys() - inspect.signature(read_features).parameters.keys():
+        raise InputError(f"there is no key data.{min(unknown)}")
+    items = read_features(settings["data"]["path"], **options)
+    # Columns that go by their position would make a header that looks like data.
+    if items.columns == tuple(str(number + 1) for number in range(len(items.columns))):
+        items = _with_axis_names(items)
+    for note in items.notes:
+        print(f"Note: {note}")
+    dpp, notes = build_dpp(settings, items.values, tolerance)
+    for note in notes:
+        print(f"Note: {note}")
+    return _Source(lambda count, generator: dpp.sample_indices(count, method=method, generator=generator), items)
+
+
+def _with_axis_names(items: Features) -> Features:
+    dim = items.values.shape[1]
+    return replace(items, columns=tuple("xyz"[:dim] if dim <= 3 else map(str, range(1, dim + 1))))
+
+
+def _write(folder: Path, draws: list[Tensor], space: td.VariationalDPP | Features) -> None:
+    if isinstance(space, Features):
+        write_subsets(folder / "samples.csv", draws, space)
+        figure = draw_subsets(space.values, space.columns, draws)
+    else:
+        write_patterns(folder / "samples.csv", draws, space.measure.dim)
+        figure = draw_patterns(space, draws)
+    with atomic_write(folder / "samples.png") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file, format="png")
+
+
+def _summary(draws: list[Tensor], noun: str) -> str:
+    sizes = [len(draw) for draw in draws]
+    least, most = min(sizes), max(sizes)
+    span = f"{most:,}" if least == most else f"{least:,} to {most:,}"
+    text = f"{len(sizes):,} draw{'s' * (len(sizes) > 1)} of {span} {noun}{'s' * (span != '1')}"
+    if least < most:
+        text += f", {sum(sizes) / len(sizes):,.2f} on average"
+    if empty := sizes.count(0):
+        text += f"\nEmpty draws: {empty:,}. They have no rows in samples.csv, so their numbers are skipped there"
+    return text

@@ -1,0 +1,86 @@
+"""From the config group ``kernel`` and a table of features to a finite DPP."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdpp.cli.models import build_kernel
+from torchdpp.errors import InputError, MemoryLimitError
+from torchdpp.finite.base import FiniteDPP
+from torchdpp.finite.distributions import LEnsemble
+from torchdpp.kernels.function import KernelFunction
+from torchdpp.numerics.inputs import flag, one_of, positive_number, whole_number
+from torchdpp.numerics.memory import require_memory
+from torchdpp.variational.subsets import dense_ensemble, ensemble_within
+
+_MOST_ROWS = 2000
+
+
+@torch.no_grad()
+def build_dpp(settings: dict[str, Any], features: Tensor, tolerance: float) -> tuple[FiniteDPP, list[str]]:
+    """The DPP, and sentences on what was chosen for it."""
+    size, mean = settings["size"], settings["expected_size"]
+    if size is not None and mean is not None:
+        raise InputError("size fixes the size of every draw and expected_size their mean; choose one")
+    wanted = None if size is None else whole_number(size, "size", minimum=0)
+    target = wanted if mean is None else positive_number(mean, "expected_size")
+    if target is not None and target > len(features):
+        raise InputError(f"a draw cannot have {target:g} items, as the file has {len(features):,}")
+    kernel, notes = dict(settings["kernel"]), list[str]()
+    if "_target_" not in kernel:
+        ensemble = _by_inner_products(features, one_of(kernel.get("name"), "kernel.name", ("linear", "cosine")))
+    else:
+        if kernel.get("lengthscale", "") is None:
+            anisotropic = flag(kernel.get("anisotropic", False), "kernel.anisotropic")
+            kernel["lengthscale"], note = _default_lengthscale(features, target, anisotropic)
+            notes.append(note)
+        center = features.mean(dim=0)
+        function = KernelFunction(build_kernel(kernel, features.shape[1]), center)
+        if target is None:
+            return ensemble_within(function, features - center, tolerance), notes
+        try:
+            # The bound on a low-rank approximation holds neither at a fixed size nor after rescaling.
+            ensemble = dense_ensemble(function, features - center)
+        except MemoryLimitError as error:
+            raise MemoryLimitError(f"{error}, or use kernel=cosine or kernel=linear, which need no matrix") from None
+    try:
+        if wanted is not None:
+            return ensemble.with_size(wanted), notes
+        return (ensemble if target is None else ensemble.with_expected_size(target)), notes
+    except MemoryLimitError:
+        raise
+    except InputError as error:
+        remedy = "a shorter kernel.lengthscale" if "_target_" in kernel else "kernel=gaussian"
+        raise InputError(f"{error}; ask for fewer items, or try {remedy}") from None
+
+
+def _by_inner_products(features: Tensor, name: str) -> LEnsemble:
+    require_memory(4 * features.numel(), f"sampling from {len(features):,} items")
+    if name == "cosine":
+        largest = features.abs().amax(dim=1, keepdim=True)
+        if not largest.all():
+            index = int((largest[:, 0] == 0).nonzero()[0])
+            raise InputError(
+                f"the item of index {index} has only zeros, and so no cosine; remove it, or use kernel=linear"
+            )
+        # In two steps, so that no square overflows.
+        features = torch.nn.functional.normalize(features / largest, dim=1)
+    return LEnsemble.from_features(features)
+
+
+def _default_lengthscale(features: Tensor, size: float | None, anisotropic: bool) -> tuple[float | list[float], str]:
+    """The distance within which a share 1/size of the pairs lie: the room that each item of a draw has to itself."""
+    order = torch.randperm(len(features), generator=torch.Generator().manual_seed(0))
+    some = features[order[:_MOST_ROWS]]
+    spread = some.std(dim=0, correction=0) if anisotropic else some.new_ones(1)
+    spread = torch.where(spread > 0, spread, 1.0)
+    distances = torch.pdist(some / spread)
+    distances, parts = distances[distances > 0], max(size or 2, 2)
+    distance = float(distances.quantile(1 / parts)) if len(distances) else 1.0
+    # Rounded, so that the note gives the very value.
+    values = [float(f"{value:.4g}") for value in (distance * spread).tolist()]
+    reason = "the median distance between items" if parts == 2 else f"within which 1 pair of items in {parts:g} lies"
+    if anisotropic:
+        return values, f"Took each feature's lengthscale as {distance:.4g} of its standard deviations, {reason}."
+    return values[0], f"Took kernel.lengthscale={values[0]:g}, {reason}."
