@@ -66,7 +66,7 @@ class ProductSpectrum:
     """The eigenvalues λ = scale · λ₁ᵢ · λ₂ⱼ ⋯ of L, from which each is chosen with probability λ / (1 + λ).
 
     That is the chance that a Poisson count of mean log(1 + λ) is not zero, so a choice costs only as much as
-    its size. Where the products outnumber their sum, they are not even listed.
+    its size. Where the products far outnumber their sum, they are not even listed.
     """
 
     def __init__(self, spectra: Sequence[np.ndarray], scale: float) -> None:
@@ -80,7 +80,8 @@ class ProductSpectrum:
             self.expected_size = float((values / (1 + values)).sum())
             self._cumulative = [np.log1p(values).cumsum()]
         else:
-            self.expected_size = self.trace  # an upper bound
+            # A lower bound, and a close one where the eigenvalues are small.
+            self.expected_size = self.trace / (1 + scale * math.prod(float(spectrum.max()) for spectrum in spectra))
             self._cumulative = [spectrum.cumsum() for spectrum in spectra]
 
     def choose(self, rng: np.random.Generator) -> np.ndarray:

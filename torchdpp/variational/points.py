@@ -85,8 +85,7 @@ def _sampler(
         return coupled
     try:
         sampler = _spectral(kernel, measure, inducing, tolerance)
-        if sampler.spectrum.listed:
-            require_room(sampler.spectrum.expected_size)
+        require_room(sampler.spectrum.expected_size)
         return sampler
     except (GapError, MemoryLimitError):
         if known and not coupling_first and (coupled := rejection.coupled()) is not None:

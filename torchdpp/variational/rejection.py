@@ -37,6 +37,11 @@ class PoissonRejection:
         """About how many proposals a draw takes, erring high; infinite if that is hopeless. The same at every call."""
         if 16 * self.mean > affordable_floats() or (self.kernel.gaussian is None and self.mean > _MOST_CROWDED):
             return math.inf
+        if (form := self.kernel.gaussian) is not None:
+            # About tr L², twice the logarithm of the answer. It spares the trials where they would be slow.
+            pairs = zip(self.measure.axes(), form.lengthscale, strict=True)
+            if self.mean**2 * math.prod(float(axis.gaussian_overlap(0 * s, s)[0]) for axis, s in pairs) > 100:
+                return math.inf
         rng, total = np.random.default_rng(0), 0.0
         # Where proposals are large, one says enough.
         pilots = _PILOTS if self.mean < 500 else 3
