@@ -146,12 +146,13 @@ def test_a_lengthscale_too_short_for_any_grid():
     assert np.mean([len(draw) for draw in model.sample_points(50, generator=seeded())]) == pytest.approx(2000, abs=25)
 
 
-def test_the_tolerance_that_an_error_names_can_be_met(spectral):
-    model = td.VariationalDPP(rbf(0.2), box(1, 30.0))
+@pytest.mark.parametrize(("lengthscale", "dim", "mass"), [(0.2, 1, 30.0), (1e3, 2, 1e4)])
+def test_the_tolerance_that_an_error_names_can_be_met(lengthscale, dim, mass, spectral):
+    model = td.VariationalDPP(rbf(lengthscale), box(dim, mass))
     with pytest.raises(td.GapError, match="out of reach") as caught:
         model.sample_points(1, 1e-18)
     named = float(re.search(r"tolerance=(\S+)", str(caught.value))[1])
-    assert named < 1e-8 and len(model.sample_points(1, named)) == 1
+    assert named < 1e-6 and len(model.sample_points(1, named)) == 1
 
 
 def test_all_is_drawn_again_after_an_envelope_fails(spectral, monkeypatch):

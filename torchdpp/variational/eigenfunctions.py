@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torchdpp.kernels.distances import squared_distances
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.axes import Axis
 from torchdpp.numerics.linalg import EPS, decay
+from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import product_points, product_values
 from torchdpp.sampling.continuous_envelope import Envelope
 from torchdpp.variational.compression import by_quadrature, whitener
@@ -109,15 +110,15 @@ def total_variation(factors: Sequence[InducedFunctions], scale: float) -> tuple[
     """
     trace = scale * math.prod(factor.trace for factor in factors)
     kept = scale * math.prod(factor.eigenvalues.sum() for factor in factors)
-    size, error = kept, 0.0
+    error = 0.0
     for index, factor in enumerate(factors):
         others = [other.eigenvalues for at, other in enumerate(factors) if at != index]
-        drift = scale * factor.drift
-        if not others:
-            # Function j is chosen with probability λ / (1 + λ), and its row of E is the drift over √λ.
-            damping = 1 / (1 + scale * factor.eigenvalues)
-            drift, size = drift * np.sqrt(np.outer(damping, damping)), float((1 - damping).sum())
-        diagonal, rest = np.abs(drift.diagonal()).sum(), np.linalg.norm(drift - np.diag(drift.diagonal()))
-        error += ((math.log1p(size) + 3) * diagonal + scale * factor.error) * math.prod(map(np.sum, others))
-        error += 2 * math.sqrt(size + 2) * rest * math.prod(float(np.linalg.norm(other)) for other in others)
+        require_memory(3 * math.prod(map(len, others)) * len(factor.eigenvalues), "the spectrum of the grid")
+        rest = reduce(np.multiply.outer, others, np.array(scale)).reshape(-1, 1)
+        # A function is chosen with probability λ / (1 + λ), and its row of E is the drift over √λ.
+        weights = rest / (1 + rest * factor.eigenvalues)
+        size, diagonal = float((weights @ factor.eigenvalues).sum()), factor.drift.diagonal()
+        squares = (factor.drift - np.diag(diagonal)) ** 2 * (weights.T @ weights)
+        error += (math.log1p(size) + 3) * (weights @ np.abs(diagonal)).sum() + 2 * math.sqrt((size + 2) * squares.sum())
+        error += rest.sum() * factor.error
     return -math.expm1(-max(trace - kept, 0)), float(error)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +21,14 @@ from torchdpp.sampling.continuous_hermite import HermiteFunctions
 from torchdpp.sampling.continuous_product import ProductSampler
 from torchdpp.variational.eigenfunctions import InducedFunctions, total_variation
 from torchdpp.variational.free import FreePoints
-from torchdpp.variational.grid import ProductGrid
+from torchdpp.variational.grid import Layout, ProductGrid
 from torchdpp.variational.rejection import PoissonRejection
 from torchdpp.variational.tolerance import out_of_reach
 
 # Up to this many proposals for a draw, rejection is cheaper than finding eigenfunctions.
 _FEW_TRIES = 30
-_MOST_FREE = 1024
+# The most inducing points: free or along an axis, and along an axis if the kernel is Gaussian.
+_MOST_FREE, _MOST_GAUSSIAN = 1024, 2048
 _MOST_NODES = 2**18
 # The multiplications that one quadrature rule may cost, once it is finer than the functions need.
 _MOST_WORK = 6e10
@@ -79,8 +81,11 @@ def _sampler(
     tries = rejection.tries() if known else math.inf
     if tries <= _FEW_TRIES:
         return rejection
-    # Free points seldom reach a fine tolerance, and take long to show it.
-    coupling_first = known and isinstance(inducing, FreePoints)
+    # Free points, and a grid at its limit, seldom reach a fine tolerance and take long to show it.
+    coupling_first = known and (
+        isinstance(inducing, FreePoints)
+        or (isinstance(measure, UniformMeasure) and max(inducing.layout(kernel, measure).shape) >= _MOST_GAUSSIAN)
+    )
     if coupling_first and (coupled := rejection.coupled()) is not None:
         return coupled
     try:
@@ -122,28 +127,32 @@ def _spectral(
 def _on_grids(
     kernel: KernelFunction, measure: ContinuousMeasure, grid: ProductGrid, tolerance: float
 ) -> Iterator[_Expansion]:
-    limit = max(grid.limit or 0, 2048 if kernel.gaussian is not None else 1024)
-    grid = ProductGrid(min(tolerance / 8, 1e-4), limit=limit)
+    limit = max(grid.limit or 0, _MOST_GAUSSIAN if kernel.gaussian is not None else _MOST_FREE)
     # Each line through the origin carries the kernel's whole amplitude, which must count once.
     scale = float(measure.mass * kernel.at_origin() ** (1 - measure.dim))
-    shapes: set[tuple[int, ...]] = set()
+
+    def expand(layout: Layout, growth: float) -> _Expansion:
+        parts = [
+            InducedFunctions(kernel.along(index), line[:, None], [axis], [3 * len(line) + 32], growth, layout.level + 4)
+            for index, (axis, line) in enumerate(zip(measure.axes(), layout.axes, strict=True))
+        ]
+        return _Expansion(parts, scale, *total_variation(parts, scale))
+
+    def rules(layout: Layout, last: bool) -> Iterator[_Expansion]:
+        longest = max(layout.shape)
+        return _finer_rules(partial(expand, layout), 3 * longest + 32, longest, 1, tolerance, last)
+
+    if kernel.gaussian is not None:
+        layout = ProductGrid(min(tolerance / 32, 1e-4), limit=limit).layout(kernel, measure)
+        if max(layout.shape) < limit - 1:
+            yield from (expansion for expansion in rules(layout, False) if expansion.distance <= tolerance)
+        # Past that only rounding is left, which varies from grid to grid. So all tolerances end at the same one.
+        yield from rules(ProductGrid(1e-15, limit=limit).layout(kernel, measure), True)
+        return
+    grid, shapes = ProductGrid(min(tolerance / 8, 1e-4), limit=limit), set()
     while (layout := grid.layout(kernel, measure)).shape not in shapes:
         shapes.add(layout.shape)
-
-        def factors(growth: float, lines: list[Tensor] = layout.axes, level: int = layout.level) -> _Expansion:
-            parts = [
-                InducedFunctions(kernel.along(index), line[:, None], [axis], [3 * len(line) + 32], growth, level + 4)
-                for index, (axis, line) in enumerate(zip(measure.axes(), lines, strict=True))
-            ]
-            return _Expansion(parts, scale, *total_variation(parts, scale))
-
-        longest = max(layout.shape)
-        last = longest >= limit - 1
-        for expansion in _finer_rules(factors, 3 * longest + 32, longest, 1, tolerance, last):
-            yield expansion
-        # With the rank's share far below the rule's, more points would only add rounding.
-        if expansion.by_rank < expansion.by_rule / 100 or (kernel.gaussian is not None and last):
-            return
+        yield from rules(layout, max(layout.shape) >= limit - 1)
         grid = grid.finer(kernel, measure, tolerance, limit)
 
 
