@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import gpytorch
 import numpy as np
 import pytest
 import scipy.stats
@@ -129,6 +130,38 @@ def test_autocast_changes_nothing(method):
     torch.testing.assert_close(inside, answers(), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_float32_kernel_near_its_rank_has_one_law(method):
+    points = torch.rand(150, 2, generator=seeded())
+    dpp = td.LEnsemble(
+        torch.exp(-(torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist") ** 2) / 0.18)
+    )
+    features = torch.randn(150, 5, generator=seeded())
+    for each, size in [
+        (dpp.with_size(55), 55),
+        (dpp.with_expected_size(55), 55),
+        (td.LEnsemble(1e5 * (features @ features.T)), 5),
+    ]:
+        draws = each.sample((40,), method=method, generator=seeded())
+        assert each.log_prob(draws).isfinite().all()
+        assert each.expected_size().item() == pytest.approx(size, abs=1e-3)
+        assert draws.sum(1).mean().item() == pytest.approx(size, abs=0.8)
+
+
+def test_kernels_that_lost_digits_in_the_making_are_accepted():
+    features, points = torch.randn(200, 64, generator=seeded()), torch.rand(100, 1, generator=seeded())
+    dpp = td.LEnsemble(features @ features.T)
+    torch.testing.assert_close(td.MarginalDPP(dpp.marginal_kernel()).mean, dpp.mean, atol=1e-4, rtol=0)
+    exact = torch.exp(-(((points - points.T).double() * 20 / math.log(2)) ** 2) / 2)
+    lazy = gpytorch.kernels.RBFKernel()(20 * points)
+    torch.testing.assert_close(td.LEnsemble(lazy).mean.double(), td.LEnsemble(exact).mean, atol=1e-3, rtol=0)
+
+
+def test_a_small_item_beside_a_huge_one():
+    draws = td.LEnsemble.from_features(torch.diag(torch.tensor([1e7, 1, 1]))).sample((1000,), generator=seeded())
+    assert draws_p_value(draws, np.array([0, 1, 0, 1, 0, 1, 0, 1]) / 4) > 1e-4
+
+
 def test_the_input_is_untouched_and_the_distribution_pickles():
     matrix = torch.tensor(with_spectrum([0.9, 0.5, 0.1], is_complex=True)).conj()
     before = matrix.clone()
@@ -157,6 +190,7 @@ EYE, RANK_2 = td.LEnsemble(torch.eye(3)), td.LEnsemble.from_features(random_feat
         (lambda: td.LEnsemble(with_spectrum([1, 1, -1e-6])), "not positive semidefinite"),
         (lambda: td.LEnsemble(np.diag([1e8, -1e-3])), "not positive semidefinite"),
         (lambda: td.FixedSizeDPP(np.stack([np.eye(2), -np.eye(2)]), 1), r"batch member \[1\]\) is not positive"),
+        (lambda: td.LEnsemble(torch.diag(torch.tensor([1e6, 1, -0.5]))), "not positive semidefinite"),
         (lambda: td.MarginalDPP(with_spectrum([0.5, -1e-6])), "not positive semidefinite"),
         (lambda: td.MarginalDPP(with_spectrum([1 + 1e-6, 0.2, 0])), "eigenvalue above 1"),
         (lambda: td.LEnsemble(changed(torch.eye(3), (0, 2), torch.nan)), r"finite, but has nan at \[0, 2\]"),

@@ -150,13 +150,37 @@ def test_results_have_the_inputs_precision(dtype):
     assert dpp.marginal_kernel().dtype == dtype
 
 
-def test_a_step_in_place_is_seen_and_backward_can_be_called_again():
+def test_a_distribution_keeps_the_parameters_that_it_was_made_from():
     matrix = torch.eye(3, dtype=torch.float64, requires_grad=True)
     dpp = td.FixedSizeDPP(matrix, 1)
-    dpp.sample(generator=seeded())
     for _ in range(2):
         dpp.log_prob([1, 0, 0]).backward()
-    with torch.no_grad():
-        matrix[1:] = 0
-    assert dpp.sample((20,), generator=seeded())[:, 0].all()
-    close(dpp.mean.detach(), [1, 0, 0])
+    matrix.data[1:] = 0
+    close(dpp.log_prob([1, 0, 0]).detach(), -np.log(3))
+
+
+def test_another_change_in_place_is_refused():
+    matrix = torch.eye(3, dtype=torch.float64)
+    dpp = td.FixedSizeDPP(matrix, 3)
+    matrix[2, 2] = 0
+    with pytest.raises(ValueError, match="changed in place"):
+        dpp.sample()
+
+
+@pytest.mark.parametrize("kind", BUILDERS)
+def test_second_derivatives_are_right_or_refused(kind):
+    features = torch.tensor(random_features(4, 3), requires_grad=True)
+    torch.manual_seed(0)
+    assert torch.autograd.gradgradcheck(lambda x: BUILDERS[kind](x).log_prob([1, 0, 1, 0]), features, fast_mode=True)
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.functional.hessian(lambda x: BUILDERS[kind](x).with_size(2).log_prob([1, 0, 1, 0]), features)
+
+
+def test_excluded_items_stay_excluded_under_a_new_expected_size():
+    dpp = td.MarginalDPP(with_spectrum([0.9, 0.8, 0.5, 0.4, 0.2])).condition(exclude=[2]).with_expected_size(2)
+    assert dpp.marginal_log_prob(include=[2]) == -torch.inf
+
+
+def test_an_expected_size_for_each_kernel():
+    dpp = td.LEnsemble.from_features(random_features(36, 4).reshape(2, 3, 6, 4))
+    close(dpp.with_expected_size([1, 2, 3]).expected_size(), [[1, 2, 3]] * 2)

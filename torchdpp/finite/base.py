@@ -1,6 +1,5 @@
 """The verbs that all finite DPPs share."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -33,7 +32,7 @@ class FiniteDPP(Distribution):
         self._certain: list[int] = []
         self._size = size
         self._dtype = torch.promote_types(form.matrix.dtype, torch.float32)
-        self._adopt(form)
+        self._adopt(form.cleaned() if size is not None or form.is_noisy() else form)
 
     def sample(
         self, sample_shape: Sequence[int] = (), *, method: str = "auto", generator: torch.Generator | None = None
@@ -134,9 +133,13 @@ class FiniteDPP(Distribution):
             fits = False
         if not fits:
             raise InputError(f"cannot expand the batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}")
-        result = copy.copy(self) if _instance is None else _instance
+        result = object.__new__(type(self)) if _instance is None else _instance
         vars(result).update(vars(self), _batch_shape=shape)
         return result
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copied tensor counts its changes anew.
+        vars(self).update(state, _version=_version(state["_kept_form"].matrix))
 
     def __repr__(self) -> str:
         size = "" if self._size is None else f", size={self._size + len(self._certain)}"
@@ -144,9 +147,8 @@ class FiniteDPP(Distribution):
 
     @property
     def _form(self) -> Form:
-        # An optimizer steps in place, and would leave the cached factorizations behind.
         if _version(self._kept_form.matrix) != self._version:
-            self._adopt(type(self._kept_form)(self._kept_form.matrix))
+            raise InputError("the kernel was changed in place after this distribution was made; make a new one")
         return self._kept_form
 
     def _adopt(self, form: Form) -> None:

@@ -15,10 +15,13 @@ _TILE = 256
 
 def as_matrix(value: Any, name: str, square: bool) -> Tensor:
     """A floating or complex tensor (..., N, N) or (..., N, D)."""
-    matrix = as_tensor(value, name)
+    # Sparse tensors and GPyTorch's lazy kernels.
+    matrix = as_tensor(value.to_dense() if hasattr(value, "to_dense") else value, name)
     if matrix.ndim < 2 or (square and matrix.shape[-1] != matrix.shape[-2]) or 0 in matrix.shape[-2:]:
         shape = "(..., N, N)" if square else "(..., N, D)"
         raise InputError(f"{name} must have shape {shape} with at least one item, not {tuple(matrix.shape)}")
+    # An optimizer steps in place, and would leave the distribution's factorizations behind.
+    matrix = matrix.clone() if matrix.requires_grad else matrix
     return matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
 
 
@@ -34,12 +37,14 @@ def check_kernel_matrix(matrix: Tensor, name: str, at_most_one: bool) -> None:
     check_finite(matrix, name)
     items, eps = matrix.shape[-1], torch.finfo(matrix.dtype).eps
     diagonal = widened(matrix.diagonal(dim1=-2, dim2=-1)).abs()
-    # Each item is judged at its own scale, but rounding at the largest may have spilled over.
-    share = min(max(32 * eps, 1e-11) * math.sqrt(items), 0.05)
-    slack = share * diagonal + min(4 * eps * math.sqrt(items), 0.01) * diagonal.amax(dim=-1, keepdim=True) + 1e-300
+    # Single-precision kernels are often made from expanded squares or solves, which cost digits.
+    share = min(32 * eps * math.sqrt(items) + 5e-4, 0.05) if eps > 1e-10 else 1e-11 * math.sqrt(items)
+    # Each item is judged at its own scale. All of K's entries share one, and rounding spills between them.
+    spill = (share if at_most_one else 1e-15 * math.sqrt(items)) * diagonal.amax(dim=-1, keepdim=True)
+    slack = share * diagonal + spill + 1e-300
     _check_hermitian(matrix, name, slack.sqrt())
     if (where := _indefinite(matrix, 1, slack)) is not None:
-        raise InputError(f"{name}{where} is not positive semidefinite: it has a negative eigenvalue")
+        raise InputError(f"{name}{where} is not positive semidefinite: it has a negative eigenvalue{_advice(matrix)}")
     if at_most_one and (where := _indefinite(matrix, -1, torch.full_like(slack, 1 + share))) is not None:
         raise InputError(f"{name}{where} has an eigenvalue above 1; if it is a likelihood kernel, use LEnsemble")
 
@@ -55,8 +60,12 @@ def _check_hermitian(matrix: Tensor, name: str, root: Tensor) -> None:
                 here, there = [*member, top + i, left + j], [*member, left + j, top + i]
                 raise InputError(
                     f"{name} is not Hermitian (symmetric, if real): {name}{here} is {matrix[tuple(here)].item():.6g} "
-                    f"and {name}{there} is {matrix[tuple(there)].item():.6g}"
+                    f"and {name}{there} is {matrix[tuple(there)].item():.6g}{_advice(matrix)}"
                 )
+
+
+def _advice(matrix: Tensor) -> str:
+    return "; if rounding is the cause, compute it in float64" if torch.finfo(matrix.dtype).eps > 1e-10 else ""
 
 
 def _indefinite(matrix: Tensor, sign: int, shift: Tensor) -> str | None:

@@ -12,6 +12,9 @@ from torchdpp.finite.forms import Eigen, Form, inverse_root, padded_indices
 from torchdpp.finite.spectrum import Spectrum
 from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, widened
 
+# The precision of a kernel that took a few steps in float64 to make.
+_DOUBLE = 4 * EPS
+
 
 class _Dense(Form):
     def inclusion_at(self, size: int) -> Tensor:
@@ -19,6 +22,19 @@ class _Dense(Form):
 
     def eigenvectors(self) -> Tensor:
         return self.eigen.vectors[:, self.eigen.values > 0]
+
+    def cleaned(self) -> Self:
+        if self.eps <= _DOUBLE and not self.is_noisy():
+            return self
+        (values, vectors), matrix, present = self.eigen, self._whole(), self.reference > 0
+        rebuilt = (vectors * values[..., None, :]) @ vectors.mH * (present[..., :, None] & present[..., None, :])
+        # Gradients pass as if nothing had been removed.
+        form = type(self)(rebuilt + (matrix - matrix.detach()), _DOUBLE, self.reference)
+        form.eigen = self.eigen
+        return form
+
+    def is_noisy(self) -> bool:
+        return bool((self.eps * math.sqrt(self.items) * self.reference > 3e-4).any())
 
     def _whole(self) -> Tensor:
         return hermitian_part(widened(self.matrix))
@@ -89,7 +105,9 @@ class DenseL(_Dense):
         return self._eliminate(include, [], self._others(include, exclude))
 
     def scaled(self, scale: Tensor) -> Self:
-        return type(self)(widened(self.matrix) * scale[..., None], self.eps, self.reference * scale.detach())
+        form = type(self)(widened(self.matrix) * scale[..., None], self.eps, self.reference * scale.detach())
+        form.eigen = Eigen(self.eigen.values * scale.detach(), self.eigen.vectors)
+        return form
 
     def _factor(self, matrix: Tensor) -> Tensor:
         factor, failed = torch.linalg.cholesky_ex(matrix + identity_like(matrix))
@@ -160,7 +178,14 @@ class DenseK(_Dense):
         if spectrum.change is not None:
             slope = (scale.sqrt() / (spectrum.off + scale * spectrum.on)).detach()
             core = core + slope[..., :, None] * spectrum.change * slope[..., None, :]
-        return type(self)(vectors @ core.to(vectors.dtype) @ vectors.mH, self.eps)
+        present = self.reference > 0
+        matrix = vectors @ core.to(vectors.dtype) @ vectors.mH * (present[..., :, None] & present[..., None, :])
+        reference = self._diagonal(matrix.detach()).maximum((self.reference * scale.detach()).clamp_max(1))
+        return type(self)(matrix, self.eps, reference)
+
+    def _input_eps(self, eps: float) -> float:
+        # K is usually the result of a solve or a factorization.
+        return max(4 * eps, 64 * EPS)
 
     def _eigen(self) -> Eigen:
         values, vectors = torch.linalg.eigh(self._whole())

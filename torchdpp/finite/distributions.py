@@ -21,7 +21,7 @@ class _Resizable(FiniteDPP):
         """The k-DPP: the DPP of this kernel, given that a draw has exactly ``size`` items."""
         free = whole_number(size, "size", minimum=0) - len(self._certain)
         self._check_size(torch.tensor(free), "size")
-        result: FixedSizeDPP = self._like(FixedSizeDPP, self._form, free)
+        result: FixedSizeDPP = self._like(FixedSizeDPP, self._form.cleaned(), free)
         return result
 
     def with_expected_size(self, size: Any) -> FiniteDPP:
@@ -29,10 +29,13 @@ class _Resizable(FiniteDPP):
 
         Gradients pass through the scale. At the smallest or largest size possible, it is the limit, a k-DPP.
         """
-        form = self._form
+        form = self._form.cleaned()
         free = as_real(size, "the expected size").to(form.matrix.device) - len(self._certain)
-        if free.ndim and free.shape != form.batch_shape:
-            raise InputError(f"the expected size must be one number, or have the shape {tuple(form.batch_shape)}")
+        try:
+            free = free.expand(form.batch_shape)
+        except RuntimeError:
+            shape = tuple(form.batch_shape)
+            raise InputError(f"the expected size must broadcast to the batch of kernels, {shape}") from None
         self._check_size(free.detach(), "expected size")
         spectrum = form.spectrum()
         if (extreme := (free == spectrum.rank) | (free == spectrum.least)).any():
@@ -65,7 +68,9 @@ class _Determinantal(_Resizable):
 
     def marginal_kernel(self) -> Tensor:
         """K = L (I + L)⁻¹, with P(A ⊂ Y) = det K_A. This is an N × N matrix even for features."""
-        return self._matrix(self._form.marginal_kernel() + torch.diag(self._certain_mask()))
+        # L's rounding, small beside L, could take K's eigenvalues below zero by more than K's own.
+        form = self._form.cleaned() if isinstance(self._form, DenseL) else self._form
+        return self._matrix(form.marginal_kernel() + torch.diag(self._certain_mask()))
 
     def likelihood_kernel(self) -> Tensor:
         """L = K (I − K)⁻¹, with P(Y = A) ∝ det L_A. It exists unless the empty set is impossible."""

@@ -100,12 +100,19 @@ class FeatureL(Form):
             # The Gram matrix is several times faster than QR, and as good if the features are well conditioned.
             values, vectors = torch.linalg.eigh(sum(rows.mH @ rows for rows in _chunks(self.matrix)))
             if (values[..., :1] > 1e-5 * values[..., -1:]).all():
-                return Eigen(values * (values > noise), vectors)
-        triangle = widened(self.matrix[..., :0, :])
-        for rows in _chunks(self.matrix):
-            triangle = torch.linalg.qr(torch.cat([triangle, rows], dim=-2), mode="r").R
-        _, singular, vectors = torch.linalg.svd(triangle, full_matrices=False)
-        return Eigen(singular.square() * (singular.square() > noise), vectors.mH.resolve_conj())
+                return Eigen((values * (values > noise)).flip(-1), vectors.flip(-1))
+        _, singular, vectors = torch.linalg.svd(_triangle(_chunks(self.matrix)), full_matrices=False)
+        keep = singular.square() > noise
+        # What is rounding beside the largest item may be all that there is of a small one.
+        if (doubtful := ~keep & (singular > 1e-11 * singular[..., :1])).any():
+            roots = inverse_root(self.reference)[..., None].split(_CHUNK_ROWS, dim=-2)
+            leveled = torch.linalg.svdvals(_triangle(map(torch.mul, _chunks(self.matrix), roots)))
+            keep |= doubtful & (leveled > (self.eps + 8 * EPS) * math.sqrt(self.items))
+        return Eigen(singular.square() * keep, vectors.mH.resolve_conj())
+
+    def _input_eps(self, eps: float) -> float:
+        # Half-precision features are taken at their word: their rank is not what rounding blurs.
+        return min(eps, torch.finfo(torch.float32).eps)
 
     def _in_eigenbasis(self) -> Tensor:
         rotated = widened(self.matrix) @ self.eigen.vectors
@@ -114,6 +121,14 @@ class FeatureL(Form):
 
 def _chunks(matrix: Tensor) -> Iterator[Tensor]:
     return map(widened, matrix.split(_CHUNK_ROWS, dim=-2))
+
+
+def _triangle(chunks: Iterator[Tensor]) -> Tensor:
+    """R of the QR factorization of the stacked chunks."""
+    triangle = torch.linalg.qr(next(chunks), mode="r").R
+    for rows in chunks:
+        triangle = torch.linalg.qr(torch.cat([triangle, rows], dim=-2), mode="r").R
+    return triangle
 
 
 def _stacked_qr(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdpp.finite.checks import check_finite
 from torchdpp.finite.spectrum import Spectrum
+from torchdpp.numerics.derivatives import first_order_only
 
 
 class Eigen(NamedTuple):
@@ -34,7 +35,7 @@ class Form(ABC):
 
     def __init__(self, matrix: Tensor, eps: float | None = None, reference: Tensor | None = None) -> None:
         self.matrix, self._reference = matrix, reference
-        self.eps = torch.finfo(matrix.dtype).eps if eps is None else eps
+        self.eps = self._input_eps(torch.finfo(matrix.dtype).eps) if eps is None else eps
 
     @property
     def items(self) -> int:
@@ -60,16 +61,24 @@ class Form(ABC):
         """The eigenvalues, with their gradient if one is wanted."""
         if not (self.matrix.requires_grad and torch.is_grad_enabled()):
             return self._odds(self.eigen.values, None)
-        rotated = self._in_eigenbasis()
+        rotated = first_order_only(self._in_eigenbasis())
         change = rotated - rotated.detach()
         return self._odds(self.eigen.values + change.diagonal(dim1=-2, dim2=-1).real, change)
+
+    def cleaned(self) -> Self:
+        """The kernel whose eigenvalues are exactly the cleaned ones, for uses that would magnify its rounding."""
+        return self
+
+    def is_noisy(self) -> bool:
+        """Whether the kernel is so large that its rounding alone would add items to draws."""
+        return False
 
     def member(self, index: int) -> Self:
         """One kernel of the flattened batch, on the CPU and without gradients."""
 
         def pick(tensor: Tensor) -> Tensor:
             where = torch.unravel_index(torch.tensor(index), self.batch_shape) if self.batch_shape else ()
-            return tensor.detach()[tuple(map(int, where))].cpu().resolve_conj()
+            return tensor.detach()[tuple(map(int, where))].cpu().resolve_conj().resolve_neg()
 
         member = type(self)(pick(self.matrix), self.eps, None if self._reference is None else pick(self._reference))
         if "eigen" in vars(self):
@@ -122,6 +131,10 @@ class Form(ABC):
 
     @abstractmethod
     def _in_eigenbasis(self) -> Tensor: ...
+
+    def _input_eps(self, eps: float) -> float:
+        """The precision to assume of a kernel that comes in a dtype of this precision."""
+        return eps
 
     def _odds(self, values: Tensor, change: Tensor | None) -> Spectrum:
         return Spectrum(values, torch.ones_like(values), change)
