@@ -35,7 +35,7 @@ def table_points(
                 f"data.group, not {listed(columns)}"
             )
     values = read_numbers(table, axes, decimal)
-    _refuse_totals(table, values)
+    refuse_totals(table, values)
     names = tuple(table.names[axis] for axis in axes)
     if any(map(is_degrees, names)):
         table.notes.append("Longitude and latitude are taken as plane coordinates; project them for true distances.")
@@ -115,8 +115,8 @@ def _is_code(values: np.ndarray) -> bool:
     return 2 * len(np.unique(values)) <= len(values) or bool((values[1:] >= values[:-1]).all())
 
 
-def _refuse_totals(table: Table, values: np.ndarray) -> None:
-    """A spreadsheet's row of totals would pass for a far-away point."""
+def refuse_totals(table: Table, values: np.ndarray) -> None:
+    """A spreadsheet's row of totals would pass for a far-away point or item."""
     if table.bare or len(table) < 3:
         return
     titled = any(
@@ -127,7 +127,7 @@ def _refuse_totals(table: Table, values: np.ndarray) -> None:
     with np.errstate(all="ignore"):
         summed = len(table) > 6 and values[-1].all() and np.allclose(values[:-1].sum(0), values[-1], 1e-7, 0)
     if titled or summed:
-        raise table.error("this looks like a row of totals, not a point; remove it", len(table) - 1)
+        raise table.error("this looks like a row of totals; remove it", len(table) - 1)
 
 
 def _split(

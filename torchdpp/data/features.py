@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.data.cells import as_text, listed, shown
-from torchdpp.data.coordinates import _refuse_totals
+from torchdpp.data.coordinates import refuse_totals
 from torchdpp.data.files import open_file, read_table
 from torchdpp.data.names import is_identifier
 from torchdpp.data.notation import read_numbers, rough_numbers
@@ -76,7 +76,7 @@ def read_features(
         if len(set(chosen)) < len(chosen):
             raise table.error(f"data.columns must name different columns, not {listed(names)}")
     values = read_numbers(table, chosen, options.decimal)
-    _refuse_totals(table, values)
+    refuse_totals(table, values)
     if by_label is None:
         unused = sorted(set(free) - set(chosen))
         by_label = next((c for c in unused if not table.is_numeric(c) or _numbers_rows(table, c)), None)
