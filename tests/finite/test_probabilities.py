@@ -181,6 +181,11 @@ def test_excluded_items_stay_excluded_under_a_new_expected_size():
     assert dpp.marginal_log_prob(include=[2]) == -torch.inf
 
 
+@pytest.mark.parametrize("include", [2, np.int64(2), torch.tensor(2), {2}, (2, 2), torch.tensor([2])])
+def test_items_come_in_any_container(include):
+    assert td.LEnsemble(torch.eye(3)).condition(include=include).mean.tolist() == [0.5, 0.5, 1]
+
+
 def test_an_expected_size_for_each_kernel():
     dpp = td.LEnsemble.from_features(random_features(36, 4).reshape(2, 3, 6, 4))
     close(dpp.with_expected_size([1, 2, 3]).expected_size(), [[1, 2, 3]] * 2)

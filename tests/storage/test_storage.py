@@ -186,7 +186,7 @@ def test_other_files_are_named_for_what_they_are(tmp_path):
     with pytest.raises(ValueError, match="not written by torchdpp"):
         td.load(path)
     torch.save({"format": "torchdpp", "format_version": 2}, path)
-    with pytest.raises(ValueError, match="version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
         td.load(path)
 
 

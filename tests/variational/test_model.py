@@ -106,7 +106,7 @@ def test_parameter_values():
 
 def test_what_is_too_large_is_refused_and_the_limit_can_be_moved():
     model = td.VariationalDPP(rbf(0.05), td.UniformMeasure(SQUARE))
-    with pytest.raises(td.MemoryLimitError, match="100,000 points.*limit of 4 GB"):
+    with pytest.raises(td.MemoryLimitError, match=r"100,000 points.*limit of 4 GB"):
         model.log_prob([np.random.default_rng(0).random((100_000, 2))])
     with pytest.raises(td.MemoryLimitError, match="50,000 inducing points"):
         td.VariationalDPP(rbf(0.05), td.UniformMeasure(SQUARE), 50_000)

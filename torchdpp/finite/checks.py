@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.numerics.inputs import as_tensor
+from torchdpp.numerics.inputs import as_indices, as_tensor
 from torchdpp.numerics.linalg import widened
 
 _TILE = 256
@@ -83,14 +83,8 @@ def member_name(faulty: Tensor) -> str:
 
 
 def as_items(value: Any, name: str, items: int) -> list[int]:
-    """Distinct item indices, sorted."""
+    """Distinct item indices, sorted, from a list of them, a single one, or None."""
     if value is None:
         return []
-    indices = torch.atleast_1d(as_tensor(list(value) if isinstance(value, set | frozenset) else value, name))
-    whole = not (indices.is_floating_point() or indices.is_complex() or indices.dtype == torch.bool)
-    if indices.ndim != 1 or (len(indices) and not whole):
-        raise InputError(f"{name} must be a list of whole item indices")
-    listed = sorted(set(indices.tolist()))
-    if unknown := [index for index in listed if not 0 <= index < items]:
-        raise InputError(f"{name} holds item {unknown[0]}, but the items run from 0 to {items - 1}")
-    return listed
+    single = isinstance(value, int) or getattr(value, "ndim", None) == 0
+    return sorted(set(as_indices([value] if single else value, name, items).tolist()))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdpp.errors import InputError
 from torchdpp.measures.base import Measure, Nodes
-from torchdpp.numerics.inputs import as_points, as_tensor, repeated_rows
+from torchdpp.numerics.inputs import as_indices, as_points, repeated_rows
 
 
 class CountingMeasure(Measure):
@@ -61,15 +61,7 @@ class CountingMeasure(Measure):
         return f"{len(self.features)} items, dim={self.dim}"
 
     def _check_one(self, realization: Any, name: str) -> Tensor:
-        indices = as_tensor(sorted(realization) if isinstance(realization, set) else realization, name)
-        whole = not (indices.is_floating_point() or indices.is_complex() or indices.dtype == torch.bool)
-        if indices.ndim != 1 or (len(indices) and not whole):
-            raise InputError(
-                f"{name} must be a list of whole item indices, not {indices.dtype} of shape {tuple(indices.shape)}"
-            )
-        listed, size = indices.tolist(), len(self.features)
-        if unknown := [index for index in listed if not 0 <= index < size]:
-            raise InputError(f"{name} holds item {unknown[0]}, but the items run from 0 to {size - 1}")
-        if len(set(listed)) < len(listed):
-            raise InputError(f"{name} holds item {listed[int(repeated_rows(indices)[0, 0])]} twice")
-        return indices.to(self.features.device, torch.long)
+        indices = as_indices(realization, name, len(self.features))
+        if len(set(indices.tolist())) < len(indices):
+            raise InputError(f"{name} holds item {int(indices[repeated_rows(indices)[0, 0]])} twice")
+        return indices.to(self.features.device)

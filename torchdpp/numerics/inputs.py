@@ -48,6 +48,19 @@ def as_points(value: Any, name: str, dim: int | None = None) -> Tensor:
     return points
 
 
+def as_indices(value: Any, name: str, items: int) -> Tensor:
+    """A flat list of indices of the items 0 … items − 1, from any container or a set."""
+    indices = as_tensor(sorted(value) if isinstance(value, set | frozenset) else value, name)
+    whole = not (indices.is_floating_point() or indices.is_complex() or indices.dtype == torch.bool)
+    if indices.ndim != 1 or (len(indices) and not whole):
+        raise InputError(
+            f"{name} must be a list of whole item indices, not {indices.dtype} of shape {tuple(indices.shape)}"
+        )
+    if unknown := [index for index in indices.tolist() if not 0 <= index < items]:
+        raise InputError(f"{name} holds item {unknown[0]}, but the items run from 0 to {items - 1}")
+    return indices.long()
+
+
 def positive_number(value: Any, name: str) -> float:
     """A finite float above zero."""
     if isinstance(value, Tensor) and value.numel() == 1:

@@ -15,7 +15,8 @@ from torchdpp.training.coordinates import Coordinate
 _LONGEST_STEP = 2.0
 NOT_FINITE = (
     "the likelihood is zero, or not finite, at these parameters; if no point is repeated, the lengthscale "
-    "is too long for points this close (as after a step of too high a learning rate), or the kernel's rank too low for so many"
+    "is too long for points this close (as after a step of too high a learning rate), "
+    "or the kernel's rank too low for so many"
 )
 
 

@@ -88,7 +88,7 @@ def _lengthscales(model: VariationalDPP) -> list[Constrained]:
 
 
 def _spacing(patterns: list[Tensor], shape: Tensor) -> float:
-    """The mean distance to the nearest neighbor in a realization; with no pairs, the points' spread. In units of shape."""
+    """In units of ``shape``, the mean distance to the nearest neighbor; with no pairs, the points' spread."""
     crowded = [(pattern / shape).numpy() for pattern in patterns if len(pattern) > 1][:500]
     if not crowded:
         return float((torch.cat(patterns) / shape).std(dim=0, correction=0).norm()) or 1.0

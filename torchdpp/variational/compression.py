@@ -17,7 +17,7 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.kernels.structure import GaussianForm
 from torchdpp.measures.axes import Axis
 from torchdpp.measures.base import Nodes
-from torchdpp.numerics.linalg import EPS, decay, eigenvalues, jittered_cholesky, solve_lower
+from torchdpp.numerics.linalg import EPS, decay, eigenvalues, identity_like, jittered_cholesky, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import product_points, product_values
 
@@ -87,7 +87,7 @@ def in_closed_form(form: GaussianForm, inducing: Tensor, axes: Sequence[Axis], m
         signs = gram.new_tensor([1, -1])[:, None, None]
         gram, psi = gram[0] + signs * gram[1], psi[0] + signs * psi[1]
     factor = jittered_cholesky(gram, (rounding * count).sqrt() / 4 + 16 * EPS * count, diagonal=gram.new_ones(1))
-    inverse = solve_lower(factor, torch.eye(len(inducing), dtype=factor.dtype, device=factor.device))
+    inverse = solve_lower(factor, identity_like(factor))
     matrix = solve_lower(factor, solve_lower(factor, psi).mT)
     error = rounding * inverse.square().sum() + _rounding(matrix, 1.0)
     return Compression((matrix + matrix.mT) / 2, torch.ones_like(error), error).scaled(form.amplitude)

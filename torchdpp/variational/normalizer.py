@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.bounds import Bounds
-from torchdpp.numerics.linalg import eigenvalues, solve_lower
+from torchdpp.numerics.linalg import eigenvalues, identity_like, solve_lower
 from torchdpp.numerics.quadrature import product_values
 from torchdpp.variational.compression import Compression
 
@@ -39,21 +39,17 @@ class DenseNormalizer(NamedTuple):
 
     def expected_size(self) -> Bounds:
         factor, shift = self._factor()
-        inverse = solve_lower(factor, self._identity())
+        inverse = solve_lower(factor, identity_like(factor))
         return self._around(len(factor) - inverse.square().sum(), shift)
 
     def _factor(self) -> tuple[Tensor, float]:
         """At a huge mass, rounding can take A below −I. A shift within its error then restores the factor."""
         matrix, _, error = self.compression
-        factor, failed = torch.linalg.cholesky_ex(matrix + self._identity())
+        factor, failed = torch.linalg.cholesky_ex(matrix + identity_like(matrix))
         if not failed:
             return factor, 0.0
         shift = error.item()
-        return torch.linalg.cholesky(matrix + (1 + shift) * self._identity()), shift
-
-    def _identity(self) -> Tensor:
-        matrix = self.compression.matrix
-        return torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+        return torch.linalg.cholesky(matrix + (1 + shift) * identity_like(matrix)), shift
 
     def _around(self, value: Tensor, shift: float) -> Bounds:
         matrix, _, error = self.compression
