@@ -106,7 +106,7 @@ class Samplers:
         return self._vectors * self._probabilities.sqrt()
 
 
-# Seconds, fitted to experiments/benchmarks/sampler_costs.py. Only their ratios matter.
+# Seconds; only their ratios matter. experiments/benchmarks/sampler_costs.py times the choices that they lead to.
 _CHOLESKY, _SOLVE, _EIGH = 7e-12, 3e-11, 1e-10
 
 
