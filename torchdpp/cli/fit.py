@@ -1,6 +1,5 @@
 """``torchdpp fit``: from a table of points to a model, an interval for its log-likelihood, and a picture."""
 
-import inspect
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -10,15 +9,14 @@ from torch import Tensor
 
 import torchdpp as td
 from torchdpp.cli.models import build_model
-from torchdpp.cli.outputs import claimed, in_sweep, job_folder, write_json
-from torchdpp.cli.settings import without
+from torchdpp.cli.outputs import claimed, in_sweep, job_folder, write_json, write_picture
+from torchdpp.cli.settings import reader_options, without
 from torchdpp.cli.summary import record, table
 from torchdpp.data import PatternGroup, read_patterns
 from torchdpp.data.datasets import CAVEOLAE_PATH, CAVEOLAE_WINDOW
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import flag, positive_number, whole_number
 from torchdpp.plots.report import draw_report
-from torchdpp.storage.files import atomic_write
 from torchdpp.training.result import FitResult
 from torchdpp.variational.numerator import require_room
 
@@ -55,9 +53,7 @@ def run(settings: dict[str, Any]) -> None:
 
 
 def _read(settings: dict[str, Any]) -> list[PatternGroup]:
-    options = without(settings, "path", "holdout_every")
-    if unknown := options.keys() - inspect.signature(read_patterns).parameters.keys():
-        raise InputError(f"there is no key data.{min(unknown)}")
+    options = reader_options(settings, read_patterns, "path", "holdout_every")
     if settings["path"] is None and settings["window"] is None:
         options["window"] = CAVEOLAE_WINDOW
         return [replace(group, window_source="file") for group in read_patterns(CAVEOLAE_PATH, **options)]
@@ -127,6 +123,4 @@ def _write(folder: Path, groups: list[PatternGroup], results: list[FitResult], e
     td.save(named or results[0].model, folder / "model.pt")
     write_json(folder / "result.json", {"format_version": 1, "torchdpp_version": td.__version__, "fits": entries})
     figure = draw_report([(result, group.name, group.columns) for group, result in zip(groups, results, strict=True)])
-    with atomic_write(folder / "report.png") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(file, format="png")
+    write_picture(folder / "report.png", figure)

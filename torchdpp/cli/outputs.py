@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import sys
+import warnings
 from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -104,6 +105,12 @@ def write_json(path: Path, contents: dict[str, Any]) -> None:
 def _taken(folder: Path, settings: Container[str]) -> str:
     remedy = "resume=true or overwrite=true" if "resume" in settings else "overwrite=true"
     return f"{folder} holds earlier results; choose another output_dir, or add {remedy}"
+
+
+def write_picture(path: Path, figure: Any) -> None:
+    with atomic_write(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file, format="png")
 
 
 def _set_aside(folder: Path, paths: Sequence[Path]) -> Path:

@@ -1,7 +1,5 @@
 """``torchdpp sample``: draws from a saved model, or from a kernel over a file of features."""
 
-import inspect
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,17 +9,17 @@ import torch
 from torch import Tensor
 
 import torchdpp as td
-from torchdpp.cli.outputs import claimed, job_folder
+from torchdpp.cli.outputs import claimed, job_folder, write_picture
 from torchdpp.cli.sample_kernels import build_dpp
 from torchdpp.cli.sample_table import write_patterns, write_subsets
-from torchdpp.cli.settings import without
+from torchdpp.cli.settings import reader_options
 from torchdpp.data.features import Features, read_features
 from torchdpp.errors import InputError
 from torchdpp.finite.samplers import METHODS
 from torchdpp.numerics.inputs import flag, one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.plots.samples import draw_patterns, draw_subsets
-from torchdpp.storage.files import as_path, atomic_write
+from torchdpp.storage.files import as_path
 from torchdpp.variational.tolerance import checked_tolerance
 
 _PRODUCTS = ("samples.csv", "samples.png")
@@ -75,9 +73,8 @@ def _from_model(settings: dict[str, Any], tolerance: float) -> _Source:
 def _from_features(settings: dict[str, Any], tolerance: float) -> _Source:
     if settings["group"] is not None:
         raise InputError("group picks one of the models in a saved file, and does not apply to data.path")
-    method, options = one_of(settings["method"], "method", METHODS), without(settings["data"], "path")
-    if unknown := options.keys() - inspect.signature(read_features).parameters.keys():
-        raise InputError(f"there is no key data.{min(unknown)}")
+    method = one_of(settings["method"], "method", METHODS)
+    options = reader_options(settings["data"], read_features, "path")
     items = read_features(settings["data"]["path"], **options)
     # Columns that go by their position would make a header that looks like data.
     if items.columns == tuple(str(number + 1) for number in range(len(items.columns))):
@@ -102,9 +99,7 @@ def _write(folder: Path, draws: list[Tensor], space: td.VariationalDPP | Feature
     else:
         write_patterns(folder / "samples.csv", draws, space.measure.dim)
         figure = draw_patterns(space, draws)
-    with atomic_write(folder / "samples.png") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(file, format="png")
+    write_picture(folder / "samples.png", figure)
 
 
 def _summary(draws: list[Tensor], noun: str) -> str:

@@ -1,5 +1,7 @@
 """A config as plain values."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -26,3 +28,11 @@ def settings_of(config: DictConfig) -> dict[str, Any]:
 
 def without(section: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in section.items() if key not in keys}
+
+
+def reader_options(data: dict[str, Any], reader: Callable[..., Any], *others: str) -> dict[str, Any]:
+    """The keys of the ``data`` group that go to the reader as keywords: all but ``others``."""
+    options = without(data, *others)
+    if unknown := options.keys() - inspect.signature(reader).parameters.keys():
+        raise InputError(f"there is no key data.{min(unknown)}")
+    return options

@@ -26,8 +26,8 @@ class _Dense(Form):
     def cleaned(self) -> Self:
         if self.eps <= _DOUBLE and not self.is_noisy():
             return self
-        (values, vectors), matrix, present = self.eigen, self._whole(), self.reference > 0
-        rebuilt = (vectors * values[..., None, :]) @ vectors.mH * (present[..., :, None] & present[..., None, :])
+        (values, vectors), matrix = self.eigen, self._whole()
+        rebuilt = self._rebuilt(vectors * values[..., None, :])
         # Gradients pass as if nothing had been removed.
         form = type(self)(rebuilt + (matrix - matrix.detach()), _DOUBLE, self.reference)
         form.eigen = self.eigen
@@ -35,6 +35,11 @@ class _Dense(Form):
 
     def is_noisy(self) -> bool:
         return bool((self.eps * math.sqrt(self.items) * self.reference > 3e-4).any())
+
+    def _rebuilt(self, left: Tensor) -> Tensor:
+        """``left`` times the eigenvectors' adjoint. Items that cannot occur keep rows of exact zeros."""
+        present = self.reference > 0
+        return left @ self.eigen.vectors.mH * (present[..., :, None] & present[..., None, :])
 
     def _whole(self) -> Tensor:
         return hermitian_part(widened(self.matrix))
@@ -142,12 +147,10 @@ class DenseK(_Dense):
         flat, reference = self._whole().reshape(-1, self.items, self.items), self.reference.reshape(-1, self.items)
         # Each subset takes an N × N determinant, so many are done a few at a time.
         step = max(2**22 // self.items**2, 1)
-        parts = [
-            self._log_abs_det(flat[some] - torch.diag_embed((~mask).double()), torch.where(mask, reference[some], 1.0))[
-                0
-            ]
-            for some, mask in zip(members.split(step), masks.split(step), strict=True)
-        ]
+        parts = []
+        for some, mask in zip(members.split(step), masks.split(step), strict=True):
+            block = flat[some] - torch.diag_embed((~mask).double())
+            parts.append(self._log_abs_det(block, torch.where(mask, reference[some], 1.0))[0])
         return torch.cat(parts)
 
     def log_total(self) -> Tensor:
@@ -178,8 +181,7 @@ class DenseK(_Dense):
         if spectrum.change is not None:
             slope = (scale.sqrt() / (spectrum.off + scale * spectrum.on)).detach()
             core = core + slope[..., :, None] * spectrum.change * slope[..., None, :]
-        present = self.reference > 0
-        matrix = vectors @ core.to(vectors.dtype) @ vectors.mH * (present[..., :, None] & present[..., None, :])
+        matrix = self._rebuilt(vectors @ core.to(vectors.dtype))
         reference = self._diagonal(matrix.detach()).maximum((self.reference * scale.detach()).clamp_max(1))
         return type(self)(matrix, self.eps, reference)
 

@@ -67,7 +67,7 @@ class Samplers:
             return SequentialSampler(widened(self.form.matrix))
         if self.size is None and isinstance(self.thinning, EnsembleThinning):
             return SequentialSampler(self.form.marginal_kernel())
-        return SequentialSampler(self._root() @ self._root().mH)
+        return SequentialSampler(self._marginal_from_spectrum())
 
     @cached_property
     def thinning(self) -> ThinningSampler:
@@ -76,7 +76,7 @@ class Samplers:
         if self.size is None and isinstance(self.form, DenseK):
             return MarginalThinning(widened(self.form.matrix))
         direct = EnsembleThinning.of(self.form.matrix) if self.size is None else None
-        return direct or MarginalThinning(self._root() @ self._root().mH)
+        return direct or MarginalThinning(self._marginal_from_spectrum())
 
     def thinning_bound(self) -> float:
         """Inequality (6) of Launay, Galerne and Desolneux on the expected number of candidates."""
@@ -104,6 +104,10 @@ class Samplers:
 
     def _root(self) -> Tensor:
         return self._vectors * self._probabilities.sqrt()
+
+    def _marginal_from_spectrum(self) -> Tensor:
+        root = self._root()
+        return root @ root.mH
 
 
 # Seconds; only their ratios matter. experiments/benchmarks/sampler_costs.py times the choices that they lead to.
