@@ -6,18 +6,26 @@ from typing import TYPE_CHECKING, Any
 from torchdpp.errors import ConvergenceWarning, GapError, InputError, MemoryLimitError
 
 if TYPE_CHECKING:
-    from torchdpp import data, training
+    from torchdpp import data, mcmc, nn, training
+    from torchdpp.batching.callback import RefreshFeatures
+    from torchdpp.batching.loader import DPPDataLoader
+    from torchdpp.batching.sampler import DPPBatchSampler
     from torchdpp.finite.distributions import FixedSizeDPP, LEnsemble, MarginalDPP
+    from torchdpp.kernels.embedding import EmbeddingKernel
     from torchdpp.measures.counting import CountingMeasure
     from torchdpp.measures.gaussian import GaussianMeasure
     from torchdpp.measures.uniform import UniformMeasure
     from torchdpp.numerics.bounds import Bounds
     from torchdpp.numerics.memory import memory_limit
     from torchdpp.plots.report import plot_fit
+    from torchdpp.selection.result import Selection
+    from torchdpp.selection.select import select
     from torchdpp.storage.models import load, save
     from torchdpp.training.fitting import fit
     from torchdpp.training.result import FitResult
+    from torchdpp.variational.low_rank import LowRankDPP
     from torchdpp.variational.model import VariationalDPP
+    from torchdpp.variational.stochastic import StochasticBound
     from torchdpp.windows import BoxWindow
 
 __version__ = "0.1.0"
@@ -27,11 +35,18 @@ _HOMES = {
     "Bounds": "numerics.bounds",
     "BoxWindow": "windows",
     "CountingMeasure": "measures.counting",
+    "DPPBatchSampler": "batching.sampler",
+    "DPPDataLoader": "batching.loader",
+    "EmbeddingKernel": "kernels.embedding",
     "FitResult": "training.result",
     "FixedSizeDPP": "finite.distributions",
     "GaussianMeasure": "measures.gaussian",
     "LEnsemble": "finite.distributions",
+    "LowRankDPP": "variational.low_rank",
     "MarginalDPP": "finite.distributions",
+    "RefreshFeatures": "batching.callback",
+    "Selection": "selection.result",
+    "StochasticBound": "variational.stochastic",
     "UniformMeasure": "measures.uniform",
     "VariationalDPP": "variational.model",
     "fit": "training.fitting",
@@ -39,30 +54,41 @@ _HOMES = {
     "memory_limit": "numerics.memory",
     "plot_fit": "plots.report",
     "save": "storage.models",
+    "select": "selection.select",
 }
-_SUBPACKAGES = ("data", "training")
+_SUBPACKAGES = ("data", "mcmc", "nn", "training")
 
 __all__ = [
     "Bounds",
     "BoxWindow",
     "ConvergenceWarning",
     "CountingMeasure",
+    "DPPBatchSampler",
+    "DPPDataLoader",
+    "EmbeddingKernel",
     "FitResult",
     "FixedSizeDPP",
     "GapError",
     "GaussianMeasure",
     "InputError",
     "LEnsemble",
+    "LowRankDPP",
     "MarginalDPP",
     "MemoryLimitError",
+    "RefreshFeatures",
+    "Selection",
+    "StochasticBound",
     "UniformMeasure",
     "VariationalDPP",
     "data",
     "fit",
     "load",
+    "mcmc",
     "memory_limit",
+    "nn",
     "plot_fit",
     "save",
+    "select",
     "training",
 ]
 

@@ -15,13 +15,14 @@ from torchdpp.errors import InputError
 
 _TEXT_KEYS = {
     "output_dir",
+    "output",
     "model",
     "group",
-    "data.label",
     "trainer.max_time",
     *(f"data.{key}" for key in ("path", "realization", "group", "encoding", "separator", "decimal", "sheet", "name")),
+    *(f"data.{key}" for key in ("label", "score", "basket", "item", "features", "id", "layout")),
 }
-_LIST_KEYS = {"data.columns"}
+_LIST_KEYS = {"data.columns", "include", "exclude", "basket"}
 # Where "null" cannot be meant as a name, it keeps its meaning.
 _NULLABLE_KEYS = {
     "model",
@@ -31,6 +32,9 @@ _NULLABLE_KEYS = {
     "data.encoding",
     "data.separator",
     "data.decimal",
+    "data.features",
+    "data.layout",
+    "output",
 }
 _FLAGS_WITH_VALUES = {
     *("--cfg", "-c", "--package", "-p", "--info", "-i", "--experimental-rerun"),

@@ -19,8 +19,10 @@ from torchdpp.cli.settings import settings_of
 from torchdpp.errors import InputError
 
 _COMMANDS = {
-    "fit": "Fit a model to point patterns; with no overrides, to the shipped caveolae",
+    "fit": "Fit a model to point patterns or subsets; with no overrides, to the shipped caveolae",
     "sample": "Draw from a saved model, or from a kernel over a file of features",
+    "select": "Pick diverse rows from a table or array of features",
+    "posterior": "Draw a model's parameters from their posterior, by exact MCMC",
 }
 # Hydra is to leave no folders or logs of its own. These are overrides so that they hold under any config.
 _HYDRA = (
@@ -40,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A label that the terminal cannot show must not cost the results.
         sys.stdout.reconfigure(errors="backslashreplace")
     if command in ("-h", "--help"):
-        listing = "".join(f"  {name:10}{summary}\n" for name, summary in _COMMANDS.items())
+        listing = "".join(f"  {name:11}{summary}\n" for name, summary in _COMMANDS.items())
         print(f"usage: torchdpp COMMAND [key=value ...]\n\n{listing}\ntorchdpp COMMAND --help lists its keys.")
         return 0
     if command == "--version":
