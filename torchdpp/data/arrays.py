@@ -1,6 +1,7 @@
 """Formats with typed columns: NumPy's .npy and Parquet."""
 
 import io
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,10 @@ def read_npy(data: bytes, source: str) -> Table:
 
 def read_parquet(data: bytes, source: str) -> Table:
     """A Parquet table. An index that pandas stored in it is a column like the others."""
+    return Table.from_frame(source, parquet_frame(data, source))
+
+
+def parquet_frame(data: bytes, source: str) -> Any:
     parquet = import_extra("pyarrow.parquet", "parquet", source)
     with parsing(source, "a Parquet table"):
         file = parquet.ParquetFile(io.BytesIO(data))
@@ -55,7 +60,7 @@ def read_parquet(data: bytes, source: str) -> Table:
         frame = file.read().to_pandas(ignore_metadata=True, integer_object_nulls=True)
     if frame.empty:
         raise InputError(f"{source}: the table has no rows")
-    return Table.from_frame(source, frame)
+    return frame
 
 
 def _column(values: np.ndarray) -> np.ndarray:

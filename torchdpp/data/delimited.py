@@ -29,12 +29,10 @@ class _Split(NamedTuple):
     leftovers: int  # rows in which another separator remains inside a cell
 
 
-def split_text(text: str, source: str, options: Options) -> Grid:
-    """The cells of a delimited text, without their padding."""
-    separator = options.separator
-    if declared := _DECLARATION.match(text):
-        separator, text = separator or declared[1], "\n" + text[declared.end() :]
-    separator = separator or _find_separator(text, options.decimal)
+def split_text(text: str, source: str, options: Options, numeric: bool = True) -> Grid:
+    """The cells of a delimited text, without their padding. ``numeric`` says that every row of data has a number."""
+    text, declared = without_declaration(text)
+    separator = options.separator or declared or _find_separator(text, options.decimal)
     count = text.count("\n") + (len(text) // 8 if separator == " " else text.count(separator))
     require_memory((count * _BYTES_PER_CELL + 6 * len(text)) / 8, f"reading {source}")
 
@@ -43,7 +41,7 @@ def split_text(text: str, source: str, options: Options) -> Grid:
     widths, lines, line = [], [], 1
     try:
         for row in reader:
-            if reader.line_num > line and _swallows_rows(row, separator):
+            if reader.line_num > line and _swallows_rows(row, separator, numeric):
                 raise csv.Error
             cells += row
             widths.append(len(row))
@@ -59,18 +57,26 @@ def split_text(text: str, source: str, options: Options) -> Grid:
     return Grid(source, cells, widths, lines, unit="line", separator=separator, quoted_names=quoted)
 
 
+def without_declaration(text: str) -> tuple[str, str | None]:
+    """The text with Excel's ``sep=`` line left blank, and the separator that it declares."""
+    declared = _DECLARATION.match(text)
+    return ("\n" + text[declared.end() :], declared[1]) if declared else (text, None)
+
+
 def _reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _swallows_rows(row: list[str], separator: str) -> bool:
+def _swallows_rows(row: list[str], separator: str, numeric: bool) -> bool:
     """Whether a record of several lines is really whole rows that a stray quotation mark has joined."""
     if separator == " ":
         return True
     pieces = separator.join(row).split("\n")
     whole = [piece for piece in pieces if piece.count(separator) >= max(1, len(row) - 1)]
+    if not numeric:
+        return len(whole) > 1
     return sum(any(kind(cell.strip()) == "number" for cell in piece.split(separator)) for piece in whole) > 1
 
 

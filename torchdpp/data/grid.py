@@ -53,5 +53,14 @@ class Grid:
         cells[present] = self._cells[self._starts[first_row:][present] + index]
         return cells
 
+    def filled(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cells of some rows that are not empty, after the row and the column of each."""
+        extents = self.extents[rows]
+        owners = np.repeat(rows, extents)
+        columns = np.arange(len(owners)) - np.repeat(extents.cumsum() - extents, extents)
+        cells = self._cells[self._starts[owners] + columns]
+        kept = cells != ""
+        return owners[kept], columns[kept], cells[kept]
+
     def error(self, cause: str, row: int) -> InputError:
         return InputError(f"{self.source}, {self.unit} {self.lines[row]}: {cause}")

@@ -14,6 +14,18 @@ _PLACE = "coord(?:inate)?s?|pos(?:ition)?|loc(?:ation)?|centroid|center|centre|p
 _UNIT = "[kcmnuμ]?m|ft|px|pixels?|microns?|met(?:er|re)s?|deg"
 _AXIS = re.compile(rf"(?:(?:{_PLACE}) ?)?({'|'.join(_AXES)})(?: ?(?:{_PLACE}))?(?: (?:in )?(?:{_UNIT}))?")
 _IDENTIFIER = re.compile(r"(?:.* )?(?:id|no|nr|index)|(?:f|object)id|idx|row(?: ?names?)?|unnamed \d+|index level \d+|")
+_KEY = r"(?: ?(?:id|no|nr|num|number|code|key))"
+_BASKET = (
+    "basket|cart|order|transaction|trans|txn|invoice|receipt|bill|registry|session|subset|set|realization|playlist"
+)
+_OWNER = "user|customer|member"
+_ITEM = "item|product|article|sku|stock|asin|upc|ean|isbn|track|movie"
+# For each role, the names from the surest down.
+_ROLES = {
+    "basket": [rf"(?:{_BASKET})s?{_KEY}?|tid", rf"(?:{_OWNER}){_KEY}?"],
+    "item": [rf"(?:{_ITEM}){_KEY}", rf"(?:{_ITEM})s?", rf"(?:{_ITEM}) ?(?:name|title|description)"],
+}
+_SLOT = re.compile(rf"(?:(?:{_ITEM}|v|x|col|column) ?)?(\d+)")
 
 
 def _words(name: str) -> str:
@@ -36,6 +48,21 @@ def is_degrees(name: str) -> bool:
 def is_identifier(name: str) -> bool:
     """Whether the name is one that people and programs give to a column that numbers the rows."""
     return _IDENTIFIER.fullmatch(_words(name)) is not None
+
+
+def in_role(role: str, names: Sequence[str]) -> list[int]:
+    """The columns whose names most surely say that they hold the "basket" or the "item"."""
+    words = list(map(_words, names))
+    found = ([index for index, name in enumerate(words) if re.fullmatch(form, name)] for form in _ROLES[role])
+    return next(filter(None, found), [])
+
+
+def numbered_slots(names: Sequence[str]) -> list[int]:
+    """The last columns, if they are named like "item 1", "item 2" and so on."""
+    found = {index: int(slot[1]) for index, name in enumerate(names) if (slot := _SLOT.fullmatch(_words(name)))}
+    if len(found) < 2 or list(found) != list(range(len(names) - len(found), len(names))):
+        return []
+    return list(found) if list(found.values()) in (list(range(n, n + len(found))) for n in (0, 1)) else []
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:

@@ -1,0 +1,158 @@
+"""The long layout: a row for each item of each basket."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchdpp.data.basket_entries import ROUNDED, Entries, Request, coded, first_rounded
+from torchdpp.data.basket_text import HEADER_ROWS
+from torchdpp.data.cells import as_text, kind, listed, shown
+from torchdpp.data.grid import Grid
+from torchdpp.data.layout import tabulate
+from torchdpp.data.names import in_role, matches
+from torchdpp.data.options import Options
+from torchdpp.data.table import Table
+from torchdpp.errors import InputError
+
+_SAMPLE_ROWS = 2000
+
+
+def names_both(names: list[str], request: Request) -> bool:
+    """Whether these are the names of a long table's columns."""
+    found = [
+        in_role(role, names) if name is None else matches(name, names)
+        for role, name in (("basket", request.basket), ("item", request.item))
+    ]
+    return all(found)
+
+
+def find_header(grid: Grid, request: Request, options: Options) -> int | None:
+    """The row that names the columns of baskets and items."""
+    if options.header is False:
+        return None
+    positions = {str(number + 1) for number in range(int(grid.widths.max()))}
+    # Without a header "1" is a column's name too, and then says nothing about a cell that holds 1.
+    asked = [name for name in (request.basket, request.item) if name is not None and name not in positions]
+    for row in range(min(len(grid), HEADER_ROWS)):
+        if type(options.header) is int and grid.lines[row] != options.header:
+            continue
+        names = [as_text(cell).removeprefix("#").strip() for cell in grid.row(row)]
+        if any(matches(name, names) for name in asked):
+            if len(names) > 1:
+                return row
+        elif names_both(names, replace(request, basket=None, item=None)) and _heads_table(grid, row, names):
+            return row
+    return None
+
+
+def _heads_table(grid: Grid, row: int, names: list[str]) -> bool:
+    """A shop may sell a "basket" and a "track". Names stand above rows of their width, and in no other column."""
+    below = np.arange(row + 1, min(len(grid), _SAMPLE_ROWS))
+    if row and 2 * np.isin(grid.widths[below], (len(names), len(names) + 1)).sum() <= len(below):
+        return False
+    _, columns, cells = grid.filled(below)
+    keys = in_role("basket", names) + in_role("item", names)
+    return not any(((cells == names[at]) & (columns != at)).any() for at in keys)
+
+
+def long_table(grid: Grid, header: int | None, options: Options) -> Table:
+    """The table in a grid, whose header is that row if one is known."""
+    line = options.header
+    if header is not None:
+        line = int(grid.lines[header])
+    elif line is True or (line is None and _starts_with_names(grid)):
+        line = int(grid.lines[0])
+    try:
+        table = tabulate(grid, replace(options, header=line or False))
+    except InputError as error:
+        if "this row has" not in str(error):
+            raise
+        cause = str(error).partition("; ")[0]
+        raise InputError(f"{cause}; mend it, or set data.layout=lines if each row is a whole basket") from None
+    if line is None:
+        table.notes.append(f"Found no header, so the data start on {table.place(0)}.")
+    return table
+
+
+def _starts_with_names(grid: Grid) -> bool:
+    first = grid.row(0)
+    below = [grid.column(column, 1) for column in range(len(first))]
+    if any(cell != "" and (cells == cell).any() for cell, cells in zip(first, below, strict=True)):
+        return False
+    worded = [cells for cell, cells in zip(first, below, strict=True) if kind(cell) == "word"]
+    if any(len(cells) and all(kind(cell) == "number" for cell in cells[:_SAMPLE_ROWS]) for cells in worded):
+        return True
+    if not worded:
+        return False
+    raise grid.error("this could be data or the columns' names; set data.header=true or data.header=false", 0)
+
+
+def table_entries(table: Table, request: Request) -> Entries:
+    by_basket, by_item = _columns(table, request)
+    for column in (by_basket, by_item):
+        if (row := first_rounded(table.columns[column])) is not None:
+            raise table.error(ROUNDED, row)
+    owners, labels = coded(table.columns[by_basket])
+    if "" in labels:
+        row = int((owners == labels.index("")).argmax())
+        raise table.error(f"column {shown(table.names[by_basket])} is empty, and every row needs its basket", row)
+    items, ids = coded(table.columns[by_item])
+    entries = Entries(
+        table.source,
+        "long",
+        owners,
+        items,
+        table.rows,
+        table.unit,
+        ids,
+        labels,
+        True,
+        table.names[by_item],
+        table.notes,
+    )
+    if table.names[by_basket] in labels and table.names[by_item] in ids and not table.names[by_item].isdigit():
+        again = (owners == labels.index(table.names[by_basket])) & (items == ids.index(table.names[by_item]))
+        if again.any():
+            raise table.error("the header comes again here; remove it", int(again.argmax()))
+    if "" in ids:
+        _take_out_gaps(entries, request.keep_empty)
+    return entries
+
+
+def _take_out_gaps(entries: Entries, keep_empty: bool) -> None:
+    """A row without an item stands for an empty basket, if it is the basket's only row."""
+    blank = entries.ids.index("")
+    gaps = entries.items == blank
+    if (among := gaps & (np.bincount(entries.owners) > 1)[entries.owners]).any():
+        raise entries.error(int(among.argmax()), "has a row without an item; fill in or remove it")
+    if not keep_empty:
+        raise entries.error(int(gaps.argmax()), "has no item; remove the row, or set data.keep_empty=true")
+    del entries.ids[blank]
+    entries.items = entries.items[~gaps] - (entries.items[~gaps] > blank)
+    entries.owners, entries.rows = entries.owners[~gaps], entries.rows[~gaps]
+
+
+def _columns(table: Table, request: Request) -> tuple[int, int]:
+    given = {"basket": request.basket, "item": request.item}
+    chosen = {role: column for role, name in given.items() if (column := table.find_optional(name, role)) is not None}
+    guessed = len(chosen) < 2
+    for role in [role for role in given if role not in chosen]:
+        found = [column for column in in_role(role, table.names) if column not in chosen.values()]
+        if len(found) > 1:
+            raise table.error(f"any of {table.listed(found)} could be the {role}; set data.{role}")
+        chosen |= {role: found[0]} if found else {}
+    missing = [role for role in given if role not in chosen]
+    free = [column for column in range(table.row_names, len(table.names)) if column not in chosen.values()]
+    if missing and len(free) != len(missing):
+        keys = " and ".join(f"data.{role}" for role in missing)
+        raise table.error(f"set {keys} to say which to read of the columns {listed(table.names)}")
+    chosen |= dict(zip(missing, free, strict=False))
+    basket, item = chosen["basket"], chosen["item"]
+    if basket == item:
+        raise table.error(f"data.basket and data.item must name different columns, not both {table.listed([item])}")
+    if guessed:
+        table.notes.append(
+            f"Read a long table, with baskets in column {table.listed([basket])} and items in {table.listed([item])}; "
+            "data.basket and data.item pick others."
+        )
+    return basket, item
