@@ -1,0 +1,89 @@
+import os
+
+import gpytorch
+import pytest
+import torch
+from laws import seeded
+
+import torchdpp as td
+
+# The default backend needs a C++ compiler and minutes; this one traces the same graphs, forward and backward.
+BACKEND = os.environ.get("TORCHDPP_TEST_BACKEND", "aot_eager")
+MASK = torch.tensor([[1, 1, 1, 1, 1], [0, 1, 1, 0, 1], [0, 0, 0, 0, 0]]).bool()
+TARGET = MASK & torch.tensor([0, 1, 0, 1, 1]).bool()
+
+
+class Model(torch.nn.Module):
+    def __init__(self, with_kernel):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.randn(6, 5, generator=seeded()) / 2)
+        kernel = gpytorch.kernels.RBFKernel() if with_kernel else None
+        self.layer, self.loss = td.nn.DPPLayer(kernel), td.nn.DiversityLoss(kernel)
+
+    def forward(self, inputs):
+        outputs = inputs @ self.weight
+        dpp = self.layer(outputs[..., 1:], outputs[..., 0], MASK)
+        return self.loss(outputs[..., 1:], MASK) - dpp.log_prob(TARGET).mean() + dpp.mean.square().sum()
+
+
+def inputs(dtype=torch.float32):
+    rows = torch.randn(3, 5, 6, generator=seeded(1), dtype=dtype)
+    rows[:, 2] = rows[:, 1]
+    return rows
+
+
+def with_gradients(value, parameters):
+    return [value, *torch.autograd.grad(value, list(parameters))]
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+@pytest.mark.parametrize("with_kernel", [False, True])
+def test_autocast_changes_nothing_after_the_embeddings(with_kernel):
+    model = Model(with_kernel)
+    with torch.autocast("cpu", torch.bfloat16):
+        results = with_gradients(model(inputs()), model.parameters())
+    assert results[0].dtype == torch.float32
+    half = Model(with_kernel)
+    half.weight.data = half.weight.data.bfloat16()
+    expected = with_gradients(half(inputs().bfloat16()), half.parameters())
+    torch.testing.assert_close(results, expected, check_dtype=False, atol=1e-6, rtol=1e-6)
+    assert results[0].item() == pytest.approx(model(inputs()).item(), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("with_kernel", "dtype", "autocast"),
+    [(False, torch.float32, False), (True, torch.float64, False), (False, torch.float32, True)],
+)
+def test_a_compiled_model_matches(with_kernel, dtype, autocast):
+    model = Model(with_kernel).to(dtype)
+    with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+        values = torch.compile(model, backend=BACKEND)(inputs(dtype)), model(inputs(dtype))
+    compiled, eager = (with_gradients(value, model.parameters()) for value in values)
+    torch.testing.assert_close(compiled, eager, **({"atol": 0.05, "rtol": 0.02} if autocast else {}))
+
+
+def test_derived_distributions_work_inside_a_compiled_function():
+    def value(features):
+        dpp = td.nn.DPPLayer()(features)
+        return dpp.with_size(2).log_prob(TARGET[1]).sum() + dpp.condition(include=[0]).expected_size().sum()
+
+    features = inputs().requires_grad_()
+    compiled = with_gradients(torch.compile(value, backend=BACKEND)(features), [features])
+    torch.testing.assert_close(compiled, with_gradients(value(features), [features]))
+
+
+def test_the_cosine_loss_is_one_graph():
+    loss = td.nn.DiversityLoss()
+    compiled = torch.compile(loss, backend=BACKEND, fullgraph=True)
+    # The second shape makes the graph dynamic, and takes the other Gram matrix.
+    for width in (6, 3):
+        features = inputs()[..., :width].masked_fill(~MASK[..., None], torch.nan).requires_grad_()
+        results = (with_gradients(function(features, MASK), [features]) for function in (compiled, loss))
+        torch.testing.assert_close(*results)
+    for bad in (torch.nan, torch.inf):
+        features.data[0, 0, 0] = bad
+        assert compiled(features, MASK).isnan()
