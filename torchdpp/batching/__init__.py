@@ -1,0 +1,1 @@
+"""Minibatches drawn from a DPP: the batch sampler, its loader and its Lightning callback."""

@@ -1,0 +1,110 @@
+"""A DataLoader that keeps a DPP sampler's epochs, ranks and place under a trainer."""
+
+from collections.abc import Iterator, Mapping, Sized
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
+
+from torchdpp.batching.methods import stream
+from torchdpp.batching.sampler import DPPBatchSampler, Position
+from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import whole_number
+
+# The options that the sampler decides, each with the value that leaves it to do so.
+_DECIDED = {"batch_size": None, "shuffle": False, "batch_sampler": None, "drop_last": False, "in_order": True}
+
+
+class DPPDataLoader(DataLoader[Any]):
+    """A ``DataLoader`` over a :class:`DPPBatchSampler` that works under DDP and resumes where it stopped.
+
+    Args:
+        dataset: Item i belongs to row i of the sampler's features.
+        sampler: The batches.
+        **options: Those of ``DataLoader`` that do not choose batches, such as ``num_workers`` and ``collate_fn``.
+
+    Example:
+        >>> loader = td.DPPDataLoader(StackDataset(dataset, sampler.weights), sampler, num_workers=2)
+        >>> for (inputs, targets), weights in loader:
+        ...     loss = (weights * cross_entropy(model(inputs), targets, reduction="none")).sum()
+    """
+
+    batch_sampler: DPPBatchSampler
+
+    def __init__(self, dataset: Dataset[Any], sampler: DPPBatchSampler, **options: Any) -> None:
+        if not isinstance(sampler, DPPBatchSampler):
+            raise InputError(
+                f"sampler must be a DPPBatchSampler, not {type(sampler).__name__}; "
+                "to predict, which needs every item once and in order, use a plain DataLoader"
+            )
+        require_items(dataset, sampler)
+        for name, neutral in _DECIDED.items():
+            if options.pop(name, neutral) != neutral:
+                raise InputError(f"DPPDataLoader takes no {name}, since its sampler decides the batches and their order")
+        self._seeds_workers = options.get("generator") is None
+        super().__init__(dataset, batch_sampler=sampler, **options)
+        # DataLoader forbids assigning to it, and does not use it beside a batch sampler.
+        vars(self)["sampler"] = _EpochRelay(sampler)
+
+    def set_epoch(self, epoch: int) -> None:
+        """Make the next pass this epoch. Later passes count on from it."""
+        self.batch_sampler.set_epoch(epoch)
+
+    def state_dict(self) -> dict[str, int]:
+        """The epoch, and how many of its batches have been handed out. It is the same on every rank."""
+        position = self.batch_sampler._position
+        return {"epoch": position.epoch, "batches": position.done}
+
+    def load_state_dict(self, state: Mapping[str, int]) -> None:
+        """Make the next pass continue from :meth:`state_dict`."""
+        if not isinstance(state, Mapping) or not {"epoch", "batches"} <= state.keys():
+            raise InputError("state must come from DPPDataLoader.state_dict(), with an epoch and a count of batches")
+        epoch, done = (whole_number(state[name], name, minimum=0) for name in ("epoch", "batches"))
+        if done > len(self):
+            raise InputError(
+                f"the state is {done} batches into an epoch, but an epoch has {len(self)}; "
+                "resume with the same data, batch size and number of ranks"
+            )
+        self.batch_sampler._position = Position(epoch, done)
+
+    def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        # A generator, since Lightning makes the iterator before it sets the epoch, and workers would start at once.
+        sampler = self.batch_sampler
+        position = sampler._position = sampler._upcoming()
+        revision = sampler._revision
+        if self._seeds_workers:
+            seed = stream(sampler.seed, position.epoch, sampler._ranks()[1], 1).integers(2**62)
+            self.generator = torch.Generator().manual_seed(int(seed))
+        # Counted here, since with workers the sampler runs ahead.
+        for batch in super().__iter__():
+            sampler._require_revision(revision)
+            position.done += 1
+            yield batch
+        if sampler._position is position:
+            sampler._position = Position(position.epoch + 1)
+
+
+class _EpochRelay(DistributedSampler[int]):
+    """What Lightning looks for in ``loader.sampler``: it gets ``set_epoch``, and stops DDP rebuilding the loader."""
+
+    shuffle = False
+
+    def __init__(self, batches: DPPBatchSampler) -> None:
+        self.batches = batches
+
+    def set_epoch(self, epoch: int) -> None:
+        self.batches.set_epoch(epoch)
+
+    def __iter__(self) -> Iterator[int]:
+        return (item for batch in self.batches for item in batch)
+
+    def __len__(self) -> int:
+        return len(self.batches) * self.batches.batch_size
+
+
+def require_items(dataset: Any, sampler: DPPBatchSampler) -> None:
+    """Refuse a data set that the sampler's indices do not fit."""
+    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__getitem__"):
+        raise InputError(f"the data set must be indexable, which {type(dataset).__name__} is not")
+    if isinstance(dataset, Sized) and len(dataset) != len(sampler._codes):
+        raise InputError(f"the data set has {len(dataset):,} items, but the sampler has {len(sampler._codes):,}")

@@ -1,0 +1,143 @@
+"""Lining the items up so that each of k equal stretches of the line holds items that are alike.
+
+One item from each stretch has a variance proportional to the squared distances within the stretches. So this is
+k-means with clusters of fixed sizes, within each class. Any order is valid; a better one only lowers the variance.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+_SAMPLE_ROWS = 1024
+_NEIGHBORS = 8
+_SWEEPS = 12
+# Cells are compared within runs of this many, which keeps the cost linear in the batch size.
+_MOST_CELLS = 256
+# Up to this many pairs of items, every exchange between two cells is weighed.
+_MOST_PAIRS = 128**2
+# The refinement's allowance, in rows read: so many for each item, and enough for small data to converge.
+_WORK_PER_ITEM, _LEAST_WORK, _WORK_PER_STEP = 24, 4_000_000, 500
+
+
+def line_up(points: np.ndarray, codes: np.ndarray, strata: int) -> np.ndarray:
+    """An order of the items: class by class, similar classes together, and similar items in the same stratum."""
+    items, counts = len(points), np.bincount(codes)
+    order = np.argsort(codes, kind="stable")
+    if strata in (1, items):
+        return order
+    if len(counts) > 2:
+        centers = np.add.reduceat(points[order], counts.cumsum() - counts) / counts[:, None].astype(np.float32)
+        classes = line_up(centers, np.zeros(len(counts), np.int64), min(strata, len(counts) - 1))
+        order, counts = np.argsort(classes.argsort()[codes], kind="stable"), counts[classes]
+    line = _Line(points[order], order)
+    borders = (2 * items * np.arange(strata) + strata) // (2 * strata)
+    stops = counts.cumsum()
+    starts = stops - counts
+    firsts, lasts = borders.searchsorted(starts, "right"), borders.searchsorted(stops)
+    for index in np.flatnonzero(firsts < lasts):
+        cuts = [int(starts[index]), *borders[firsts[index] : lasts[index]].tolist(), int(stops[index])]
+        line.bisect(cuts)
+        for first in range(0, len(cuts) - 2, _MOST_CELLS):
+            run = cuts[first : first + _MOST_CELLS + 1]
+            line.refine(run, (run[-1] - run[0]) * max(_WORK_PER_ITEM, _LEAST_WORK / items))
+    return line.order
+
+
+class _Line:
+    """The points in their present order. A cell is the stretch between two consecutive cuts."""
+
+    def __init__(self, rows: np.ndarray, order: np.ndarray) -> None:
+        self.rows, self.order = rows, order
+        self.rng = np.random.default_rng(0)
+
+    def bisect(self, cuts: list[int]) -> None:
+        """Split at the middle cut along the direction that best separates the two sides, and so on down."""
+        if len(cuts) < 3:
+            return
+        middle = len(cuts) // 2
+        start, stop, left = cuts[0], cuts[-1], cuts[middle] - cuts[0]
+        rows = self.rows[start:stop]
+        moved = np.argpartition(rows @ self._direction(rows, left / len(rows)), left)
+        rows[:], self.order[start:stop] = rows[moved], self.order[start:stop][moved]
+        self.bisect(cuts[: middle + 1])
+        self.bisect(cuts[middle:])
+
+    def refine(self, cuts: list[int], work: float) -> None:
+        """Exchange items between nearby cells, while that helps and the allowance lasts."""
+        cells = [slice(start, stop) for start, stop in pairwise(cuts)]
+        means = np.stack([self.rows[cell].mean(axis=0, dtype=np.float64) for cell in cells])
+        changed = np.ones(len(cells), bool)
+        for _ in range(_SWEEPS):
+            stale, changed = changed, np.zeros(len(cells), bool)
+            for one, other in _nearby_pairs(means):
+                if not (stale[one] or stale[other]):
+                    continue
+                work -= _WORK_PER_STEP + cuts[one + 1] - cuts[one] + cuts[other + 1] - cuts[other]
+                if work < 0:
+                    return
+                if self._exchange(cells[one], cells[other], means[one], means[other]):
+                    changed[one] = changed[other] = True
+            if not changed.any():
+                return
+
+    def _direction(self, rows: np.ndarray, share: float) -> np.ndarray:
+        """The principal axis, improved by 2-means with ``share`` of the rows on the low side."""
+        sample = rows if len(rows) <= _SAMPLE_ROWS else rows[self.rng.integers(len(rows), size=_SAMPLE_ROWS)]
+        sample = sample - sample.mean(axis=0, dtype=np.float64)
+        direction = self.rng.standard_normal(sample.shape[1])
+        for _ in range(6):
+            direction = _unit((sample @ direction) @ sample)
+        low = min(max(round(share * len(sample)), 1), len(sample) - 1)
+        for _ in range(3):
+            direction = _unit(sample[np.argpartition(sample @ direction, low)[low:]].sum(axis=0))
+        return direction.astype(np.float32)
+
+    def _exchange(self, one: slice, other: slice, mean: np.ndarray, other_mean: np.ndarray) -> bool:
+        """Make exchanges that lower the two cells' sum of squares, and update their means in place."""
+        left, right = self.rows[one], self.rows[other]
+        direction = (other_mean - mean).astype(np.float32)
+        leaving, entering = _misplaced(left @ direction, right @ direction)
+        if not len(leaving) and 1 < len(left) * len(right) <= _MOST_PAIRS:
+            leaving, entering = _best_exchange(left - mean, right - mean, other_mean - mean)
+        if not len(leaving):
+            return False
+        shift = (right[entering] - left[leaving]).sum(axis=0, dtype=np.float64)
+        mean += shift / len(left)
+        other_mean -= shift / len(right)
+        here, there = one.start + leaving, other.start + entering
+        for array in (self.rows, self.order):
+            array[here], array[there] = array[there], array[here]
+        return True
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / (np.abs(vector).max() or 1.0)
+
+
+def _nearby_pairs(means: np.ndarray) -> list[tuple[int, int]]:
+    """Each cell with its nearest few: all first neighbors, then all second ones, in case the allowance runs out."""
+    squares = np.square(means).sum(axis=1)
+    distances = squares - 2 * means @ means.T
+    np.fill_diagonal(distances, np.inf)
+    nearest = distances.argsort(axis=1)[:, : min(_NEIGHBORS, len(means) - 1)]
+    pairs = ((min(pair), max(pair)) for column in nearest.T.tolist() for pair in enumerate(column))
+    return list(dict.fromkeys(pairs))
+
+
+def _misplaced(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The entries to exchange so that none of ``low`` is above any of ``high``: Lloyd's step for two fixed sizes."""
+    above, below = np.flatnonzero(low > high.min()), np.flatnonzero(high < low.max())
+    most = min(len(above), len(below))
+    above, below = above[np.argsort(-low[above])[:most]], below[np.argsort(high[below])[:most]]
+    crossed = low[above] > high[below]
+    return above[crossed], below[crossed]
+
+
+def _best_exchange(left: np.ndarray, right: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best single exchange, if any helps. It counts the pull of an item on its own mean, as Lloyd's step cannot."""
+    pull = 1 / len(left) + 1 / len(right)
+    leaving = pull * np.square(left).sum(axis=1) + 2 * left @ direction
+    entering = pull * np.square(right).sum(axis=1) - 2 * right @ direction
+    gains = leaving[:, None] + entering - 2 * pull * left @ right.T
+    best = np.array([gains.argmax()])
+    return np.divmod(best[gains.flat[best] > 1e-9 * (direction @ direction)], len(right))
