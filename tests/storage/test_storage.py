@@ -79,7 +79,7 @@ def test_kernels_come_back(tmp_path, kernel):
 def test_measures_and_inducing_points_come_back(tmp_path, model):
     path = tmp_path / "new folder" / "épicéa (1).pt"
     td.save(shaken(model), str(path))
-    assert torch.load(path, weights_only=True)["format_version"] == 1
+    assert torch.load(path, weights_only=True)["format_version"] == 2
     assert_same(td.load(path), model)
 
 
@@ -185,8 +185,8 @@ def test_other_files_are_named_for_what_they_are(tmp_path):
     torch.save(plain().state_dict(), path)
     with pytest.raises(ValueError, match="not written by torchdpp"):
         td.load(path)
-    torch.save({"format": "torchdpp", "format_version": 2}, path)
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    torch.save({"format": "torchdpp", "format_version": 3}, path)
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         td.load(path)
 
 

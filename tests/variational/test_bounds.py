@@ -278,5 +278,5 @@ def test_many_items_are_summed_in_chunks_to_the_same_values_and_gradients(monkey
         return upper, torch.autograd.grad(upper, list(model.parameters()))
 
     whole = evaluate()
-    monkeypatch.setattr("torchdpp.variational.compression._CHUNK_FLOATS", 7 * 32)
+    monkeypatch.setattr("torchdpp.variational.summation.CHUNK_FLOATS", 7 * 32)
     torch.testing.assert_close(evaluate(), whole, rtol=1e-10, atol=1e-10)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from torchdpp.errors import InputError
 from torchdpp.kernels.distances import covar_dist
-from torchdpp.kernels.structure import GaussianForm, gaussian_form, is_shift_invariant
+from torchdpp.kernels.embedding import EmbeddingKernel
+from torchdpp.kernels.structure import GaussianForm, gaussian_form, is_linear, is_shift_invariant, linear_features
 
 # Distances tried for the correlation length, as shares of the longest, in rungs to an octave.
 _RUNGS = 8
@@ -33,7 +34,7 @@ class KernelFunction:
     def __init__(self, kernel: Kernel, origin: Tensor) -> None:
         self.origin = origin
         self.shift_invariant = is_shift_invariant(kernel)
-        self._kernel = _exact_view(kernel)
+        self._kernel = exact_view(kernel)
         self._axis: int | None = None
         self.gaussian = gaussian_form(self._kernel, len(origin))
         if (
@@ -53,6 +54,21 @@ class KernelFunction:
     @property
     def dim(self) -> int:
         return len(self.origin) if self._axis is None else 1
+
+    @cached_property
+    def rank(self) -> int | None:
+        """The number of a linear kernel's features; None for any other kernel."""
+        if not is_linear(self._kernel):
+            return None
+        with torch.no_grad():
+            return self.linear_features(self.origin.new_zeros(1, self.dim)).shape[1]
+
+    def linear_features(self, offsets: Tensor) -> Tensor:
+        """Φ (n, rank) with L = Φ Φᵀ, for a linear kernel."""
+        features = linear_features(self._kernel, self._place(offsets))
+        if not features.detach().sum().isfinite():
+            raise InputError(_NOT_FINITE)
+        return features
 
     def at_origin(self) -> Tensor:
         if self.gaussian is not None:
@@ -87,6 +103,9 @@ class KernelFunction:
         return float(fallen.min()) if len(fallen) else longest
 
     def _evaluate(self, left: Tensor, right: Tensor, diag: bool, shape: tuple[int, ...]) -> Tensor:
+        if not math.prod(shape):
+            # A process may have no items of its own.
+            return left.new_zeros(shape) + left.sum() + right.sum()
         with (
             settings.lazily_evaluate_kernels(False),
             settings.fast_computations(False, False, False),
@@ -109,17 +128,20 @@ class KernelFunction:
         return offsets if self.shift_invariant else offsets + self.origin
 
 
-def _exact_view(module: Any) -> Any:
+def exact_view(module: Any, still: bool = False) -> Any:
     """A twin of the module that shares its tensors, but takes exact distances and returns dense matrices.
 
     This serves every kernel built on ``covar_dist``, users' own too, and leaves the original untouched.
+    If ``still``, and for the network of an ``EmbeddingKernel``, the twin is in evaluation mode.
     """
     if module is None or isinstance(module, torch.jit.ScriptModule):
         return module
     view = object.__new__(type(module))
     state = vars(view)
     state.update(vars(module))
-    state["_modules"] = {name: _exact_view(child) for name, child in module._modules.items()}
+    state["training"] = module.training and not still
+    network = module.network if isinstance(module, EmbeddingKernel) else None
+    state["_modules"] = {name: exact_view(child, still or child is network) for name, child in module._modules.items()}
     state["_parameters"] = {name: _widen(value) for name, value in module._parameters.items()}
     # Otherwise the dict is shared: some kernels draw a buffer on their first call, and must keep it.
     if any(_widen(value) is not value for value in module._buffers.values()):

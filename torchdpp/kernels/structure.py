@@ -1,4 +1,4 @@
-"""What a kernel's composition tells: whether it ignores shifts, factors over axes, or is Gaussian.
+"""What a kernel's composition tells: whether it ignores shifts, factors over axes, or is Gaussian or linear.
 
 Classes are matched exactly, since a subclass may compute anything. An unknown kernel takes the general path.
 """
@@ -12,6 +12,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchdpp.errors import InputError
+from torchdpp.kernels.embedding import EmbeddingKernel
 
 _SHIFT_INVARIANT = (
     kernels.ConstantKernel,
@@ -82,6 +83,26 @@ def gaussian_form(kernel: Kernel, dim: int) -> GaussianForm | None:
         return None
     lengthscale = torch.stack([sum(terms[1:], terms[0]) for terms in precisions]).rsqrt()
     return GaussianForm(torch.stack([lengthscale.new_ones(()), *amplitudes]).prod(), lengthscale)
+
+
+def is_linear(kernel: Kernel) -> bool:
+    """Whether the kernel is an inner product of the coordinates, or of a network's embeddings."""
+    if type(kernel) in (kernels.ScaleKernel, EmbeddingKernel):
+        return is_linear(kernel.base_kernel)
+    return type(kernel) is kernels.LinearKernel
+
+
+def linear_features(kernel: Kernel, points: Tensor, select: bool = True) -> Tensor:
+    """The rows whose inner products are a linear kernel's values."""
+    if select and kernel.active_dims is not None:
+        points = points.index_select(-1, kernel.active_dims)
+    if type(kernel) is kernels.ScaleKernel:
+        return kernel.outputscale.sqrt() * linear_features(kernel.base_kernel, points, select=False)
+    if type(kernel) is EmbeddingKernel:
+        return linear_features(kernel.base_kernel, kernel.embed(points))
+    if kernel.variance.numel() not in (1, points.shape[-1]):
+        raise InputError(f"the kernel has {kernel.variance.numel()} variances for {points.shape[-1]} coordinates")
+    return points * kernel.variance.sqrt()
 
 
 def _factors(kernel: Kernel, axes: list[int], select: bool = True) -> Iterator[tuple[Kernel, list[int]]]:

@@ -1,67 +1,169 @@
 """The counting measure on a finite ground set."""
 
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from torchdpp.errors import InputError
+from torchdpp.kernels.embedding import apply_to_rows
+from torchdpp.kernels.function import exact_view
 from torchdpp.measures.base import Measure, Nodes
-from torchdpp.numerics.inputs import as_indices, as_points, repeated_rows
+from torchdpp.measures.ids import ItemIds
+from torchdpp.measures.subsets import Subsets, are_subsets, flattened
+from torchdpp.numerics.inputs import as_indices, as_points, as_real, repeated_rows
+
+_CENTER_ITEMS = 2048
+_NETWORK_ROWS = 2**14
+# Beyond this, sums of squared qualities overflow.
+_MOST_LOG_QUALITY = 100
 
 
 class CountingMeasure(Measure):
-    """Unit mass on each of N items. Realizations are then lists of item indices.
+    """N items. Realizations are then lists of item indices, or of ids.
 
-    There is no ``mass``: wrap the kernel in a ``ScaleKernel`` to learn how large subsets are.
+    The L-ensemble's matrix is ``Lᵢⱼ = exp(log_qualityᵢ) · kernel(featuresᵢ, featuresⱼ) · exp(log_qualityⱼ)``.
+    There is no ``mass``: a ``ScaleKernel`` or the qualities say how large subsets are.
 
     Args:
         features: The items' coordinates (N, d), in any dimension. An ``nn.Parameter`` is learned.
+        log_quality: Numbers (N,), which are learned if they are an ``nn.Parameter``, or a network from features
+            (n, d) to (n,) or (n, 1). A network is converted to float64 in place, and is run as in ``eval()`` mode.
+        ids: A distinct text for each item.
     """
 
     features: Tensor
+    log_quality: Any
 
-    def __init__(self, features: Any) -> None:
+    def __init__(self, features: Any, *, log_quality: Any = None, ids: Any = None) -> None:
         super().__init__()
         checked = as_points(features, "features")
         if not len(checked):
             raise InputError("features must hold at least one item")
-        if isinstance(features, torch.nn.Parameter) and features.ndim == 2:
+        if isinstance(features, nn.Parameter) and features.ndim == 2:
             self.features = features
         else:
             self.register_buffer("features", checked)
+        self.ids = ids if ids is None or isinstance(ids, ItemIds) else ItemIds(ids)
+        if self.ids is not None and len(self.ids) != len(checked):
+            raise InputError(f"there are {len(self.ids):,} ids for {len(checked):,} items")
+        if log_quality is None or isinstance(log_quality, nn.Module):
+            self.log_quality = None if log_quality is None else log_quality.double()
+        elif (values := as_real(log_quality, "log_quality")).shape != (len(checked),):
+            raise InputError(f"log_quality must have shape ({len(checked)},), one an item, not {tuple(values.shape)}")
+        elif isinstance(log_quality, nn.Parameter):
+            self.log_quality = log_quality
+        else:
+            self.register_buffer("log_quality", values.to(checked.device))
+        with torch.no_grad():
+            self.nodes(slice(2))
+
+    @property
+    def count(self) -> int:
+        """N."""
+        return len(self.features)
 
     @property
     def center(self) -> Tensor:
-        return self.features.detach().mean(dim=0, dtype=torch.float64)
+        # Any point among the items serves, and a step on a minibatch must not read them all.
+        stride = -(-self.count // _CENTER_ITEMS)
+        return self.features.detach()[::stride].mean(dim=0, dtype=torch.float64)
 
     @property
     def dim(self) -> int:
         return self.features.shape[1]
 
+    def indices(self, items: Any, name: str = "the subset") -> Tensor:
+        """One subset, given by ids or by indices, as checked indices."""
+        if isinstance(items, str):
+            raise InputError(f"{name} must be a list of items, not the text {items!r}")
+        if _holds_text(items):
+            positions = [self._position(item, name) for item in items]
+            items = sorted(positions) if isinstance(items, set | frozenset) else positions
+        indices = as_indices(items, name, self.count)
+        if len(set(indices.tolist())) < len(indices):
+            twice = int(indices[repeated_rows(indices)[0, 0]])
+            raise InputError(f"{name} holds item {twice if self.ids is None else repr(self.ids[twice])} twice")
+        return indices.to(self.features.device)
+
+    def check(self, realizations: Any, name: str = "realization") -> Subsets:
+        """As for any measure. The list that comes back is not checked again, unless it has been changed."""
+        device = self.features.device
+        if isinstance(realizations, Subsets) and realizations.still_hold(self.count, device):
+            return realizations
+        flat = flattened(realizations, self.ids) if isinstance(realizations, list | tuple) else None
+        if flat is None or not are_subsets(flat, list(map(len, realizations)), self.count):
+            realizations = super().check(realizations, name)
+            flat = flattened(realizations, None)
+        assert flat is not None
+        return Subsets(flat.to(device), list(map(len, realizations)), self.count)
+
     def locate(self, realization: Tensor) -> Tensor:
         return self.features[realization].double()
 
     def log_density(self, points: Tensor) -> Tensor:
+        """Zero. The items' qualities are in :meth:`log_weights`, since they need not follow from the features."""
         return points.new_zeros(len(points))
 
-    def nodes(self) -> Nodes:
-        """The measure itself: every item, with weight one."""
-        offsets = self.features.double() - self.center
-        return Nodes(offsets, offsets.new_ones(len(offsets)))
+    def log_weights(self, which: Tensor | slice = slice(None)) -> Tensor:
+        """The logarithm of these items' mass, which is their squared quality."""
+        if self.log_quality is None:
+            return self.features.new_zeros(1, dtype=torch.float64).expand(self.count)[which]
+        if isinstance(self.log_quality, Tensor):
+            values = self.log_quality[which].double()
+        else:
+            values = _quality_of(exact_view(self.log_quality, still=True), self.features[which].double())
+        if not ((values < _MOST_LOG_QUALITY) & (values > -torch.inf)).all():
+            raise InputError(f"every item's log_quality must be finite, and below {_MOST_LOG_QUALITY}")
+        return 2 * values
+
+    def nodes(self, which: Tensor | slice = slice(None)) -> Nodes:
+        """The measure itself, on all items or on these."""
+        return Nodes(self.features[which].double() - self.center, self.log_weights(which).exp())
 
     def candidates(self, count: int) -> Nodes:
         offsets, weights = self.nodes()
         if count >= len(offsets):
             return Nodes(offsets, weights)
-        chosen = torch.randperm(len(offsets), generator=torch.Generator().manual_seed(0))[:count]
-        return Nodes(offsets[chosen], weights[chosen] * len(offsets) / count)
+        generator = torch.Generator().manual_seed(0)
+        if self.log_quality is None:
+            chosen = torch.randperm(len(offsets), generator=generator)[:count]
+            return Nodes(offsets[chosen], weights[chosen] * len(offsets) / count)
+        # Priority sampling (Duffield, Lund and Thorup, 2007) keeps the heavy items, and sums stay unbiased.
+        noise = 1 - torch.rand(len(offsets), generator=generator, dtype=torch.float64)
+        priorities, chosen = (weights.detach() / noise.to(weights.device)).topk(count + 1)
+        return Nodes(offsets[chosen[:-1]], weights[chosen[:-1]].clamp_min(priorities[-1]))
 
     def extra_repr(self) -> str:
-        return f"{len(self.features)} items, dim={self.dim}"
+        return f"{self.count} items, dim={self.dim}"
 
     def _check_one(self, realization: Any, name: str) -> Tensor:
-        indices = as_indices(realization, name, len(self.features))
-        if len(set(indices.tolist())) < len(indices):
-            raise InputError(f"{name} holds item {int(indices[repeated_rows(indices)[0, 0]])} twice")
-        return indices.to(self.features.device)
+        return self.indices(realization, name)
+
+    def _position(self, item: Any, name: str) -> int:
+        if self.ids is None:
+            raise InputError(f"{name} holds text, but the items have no ids; give whole item indices, or ids=")
+        if item not in self.ids:
+            raise InputError(f"{name} holds {item!r}, which is not among the items' ids")
+        return self.ids.positions[item]
+
+
+def _holds_text(items: Any) -> bool:
+    if isinstance(items, Tensor | Mapping) or not isinstance(items, Collection) or getattr(items, "ndim", 1) != 1:
+        return False
+    return any(isinstance(item, str) for item in items)
+
+
+def _quality_of(network: nn.Module, features: Tensor) -> Tensor:
+    def part(rows: Tensor) -> Tensor:
+        values = apply_to_rows(network, rows, "the quality network")
+        if values.shape[1] != 1:
+            raise InputError(f"the quality network must give one number for each item, not {values.shape[1]}")
+        return values[:, 0]
+
+    if len(features) <= _NETWORK_ROWS:
+        return part(features)
+    # The hidden layers are computed again in the backward pass, and so are never held for all items.
+    return torch.cat([checkpoint(part, rows, use_reentrant=False) for rows in features.split(_NETWORK_ROWS)])

@@ -12,7 +12,7 @@ EPS = torch.finfo(torch.float64).eps
 _TINY = torch.finfo(torch.float64).tiny ** 0.5
 # Rounding in a Gram matrix of float64 entries is far below this share of its diagonal.
 _MOST_ROUNDING = 1e-6
-_NOT_DEFINITE = "the kernel is not positive semidefinite at these points, so it defines no DPP"
+NOT_DEFINITE = "the kernel is not positive semidefinite at these points, so it defines no DPP"
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ def jittered_cholesky(gram: Tensor, jitter: Tensor | float, diagonal: Tensor | N
         if not failed.any():
             return factor
         if not jitter < _MOST_ROUNDING:
-            raise InputError(_NOT_DEFINITE)
+            raise InputError(NOT_DEFINITE)
         jitter = jitter * 10
 
 
@@ -79,7 +79,7 @@ def log_det_bounds(gram: Tensor) -> Bounds:
         # Kernels less accurate than usual need more room; one that fails even then is indefinite.
         wider = _log_det(gram + torch.diag_embed(_MOST_ROUNDING * diagonal))
         if (wider.isinf() & failed).any():
-            raise InputError(_NOT_DEFINITE)
+            raise InputError(NOT_DEFINITE)
         upper = torch.where(failed, wider, upper)
     return Bounds(lower, upper)
 

@@ -1,8 +1,11 @@
-"""The limit against which large problems are refused before they allocate."""
+"""The limit against which large problems are refused before they allocate, and giving memory back."""
 
-from collections.abc import Iterator
+import ctypes
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 
 from torchdpp.errors import MemoryLimitError
 from torchdpp.numerics.inputs import positive_number
@@ -37,3 +40,18 @@ def require_memory(floats: float, what: str) -> None:
             f"{what} would need about {floats * 8 / 1e9:,.3g} GB, over the limit of {_LIMIT_GB.get():g} GB; "
             "raise it with memory_limit_gb=N on the command line or `with td.memory_limit(N)` in Python"
         )
+
+
+def release_free_memory() -> None:
+    """Hand the heap's holes back to the system, where the C library is glibc.
+
+    It cannot reuse an aligned block that was freed between two small ones that live on, as autograd's nodes do.
+    A long loop over chunks would then grow as if it had kept them all.
+    """
+    if (trim := _malloc_trim()) is not None:
+        trim(ctypes.c_size_t(0))
+
+
+@cache
+def _malloc_trim() -> Callable[[ctypes.c_size_t], int] | None:
+    return getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None

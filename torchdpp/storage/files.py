@@ -13,7 +13,8 @@ import torch
 
 from torchdpp.errors import InputError
 
-FORMAT_VERSION = 1
+# Version 2 added keys, each of which may be absent, so version 1 is read as it is.
+FORMAT_VERSION = 2
 
 
 def as_path(path: Any, name: str = "path") -> Path:

@@ -6,13 +6,16 @@ import torch
 from gpytorch import constraints, kernels, priors
 from gpytorch.kernels import Kernel
 
+from torchdpp.kernels.embedding import EmbeddingKernel
 from torchdpp.kernels.parameters import constrained_parameters
+from torchdpp.storage.networks import build_network, describe_network, layout
 
 # Each class, with the constructor arguments that it keeps as attributes.
 _KERNELS: dict[str, tuple[type[Kernel], tuple[str, ...]]] = {
     "additive": (kernels.AdditiveKernel, ()),
     "constant": (kernels.ConstantKernel, ()),
     "cosine": (kernels.CosineKernel, ()),
+    "embedding": (EmbeddingKernel, ()),
     "linear": (kernels.LinearKernel, ("ard_num_dims",)),
     "matern": (kernels.MaternKernel, ("nu", "ard_num_dims")),
     "periodic": (kernels.PeriodicKernel, ("ard_num_dims",)),
@@ -67,7 +70,8 @@ def build_kernel(description: dict[str, Any]) -> Kernel:
     for name, prior in description["priors"].items():
         prior_class, values = _look_up(_PRIORS, prior)
         arguments[f"{name}_prior"] = prior_class(*values.values())
-    kernel = cls(*map(build_kernel, description["parts"]), **arguments)
+    network = [build_network(description["network"])] if cls is EmbeddingKernel else []
+    kernel = cls(*network, *map(build_kernel, description["parts"]), **arguments)
     active = description["active_dims"]
     kernel.active_dims = None if active is None else torch.tensor(active, dtype=torch.long)
     for name, constraint in description["constraints"].items():
@@ -78,7 +82,11 @@ def build_kernel(description: dict[str, Any]) -> Kernel:
 
 def _describe(kernel: Kernel) -> dict[str, Any]:
     description = _entry(_KERNELS, kernel)
-    parts = [kernel.base_kernel] if description["type"] == "scale" else getattr(kernel, "kernels", [])
+    parts = [kernel.base_kernel] if description["type"] in ("scale", "embedding") else getattr(kernel, "kernels", [])
+    if description["type"] == "embedding":
+        description["network"] = describe_network(kernel.network)
+        if description["network"] is None:
+            raise _UnknownError
     own = [item for item in constrained_parameters(kernel) if item.owner is kernel]
     rules = {item.name: getattr(kernel, f"raw_{item.name}_constraint", None) for item in own}
     beliefs = {item.name: getattr(kernel, f"{item.name}_prior", None) for item in own}
@@ -130,5 +138,4 @@ def _plain(value: Any) -> Any:
 
 
 def _layout(kernel: Kernel) -> tuple[Any, ...]:
-    shapes = {name: value.shape for name, value in kernel.state_dict().items()}
-    return shapes, len(list(kernel.parameters())), sorted(name for name, *_ in kernel.named_priors())
+    return *layout(kernel), sorted(name for name, *_ in kernel.named_priors())

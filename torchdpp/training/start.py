@@ -10,25 +10,32 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchdpp.errors import InputError
+from torchdpp.kernels.embedding import EmbeddingKernel
+from torchdpp.kernels.function import exact_view
 from torchdpp.kernels.parameters import Constrained, constrained_parameters
 from torchdpp.measures.base import ContinuousMeasure
+from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.variational.free import FreePoints
+from torchdpp.variational.low_rank import LowRankDPP
 from torchdpp.variational.model import VariationalDPP, kernel_function, rough_trace
 from torchdpp.variational.numerator import log_numerator
 
 # Their lengthscale is not a distance between points.
 _OTHER_UNITS = (kernels.ArcKernel, kernels.PeriodicKernel)
+_MOST_SUBSETS = 2000
 
 
 @torch.no_grad()
 def started(model: VariationalDPP, realizations: Sequence[Tensor]) -> VariationalDPP:
-    """A copy of the model, with its learnable lengthscales, mass, location and scale set from the data.
+    """A copy of the model, with its learnable lengthscales, mass, location, scale and qualities set from the data.
 
     The lengthscale starts at half the mean distance to the nearest neighbor. From far below that, a fit finds
     the small gain over Poisson that any data offer; from far above, the likelihood is zero in float64.
     """
-    patterns = [model.measure.locate(realization).cpu() for realization in realizations]
+    if isinstance(model, LowRankDPP):
+        return _with_popularity(copy.deepcopy(model), realizations)
+    patterns = [model.measure.locate(realization).cpu() for realization in _telling(model, realizations)]
     spread = torch.cat(patterns).std(dim=0, correction=0)
     shapes = [torch.ones_like(spread)]
     per_axis = any(item.raw.shape[-1] == len(spread) > 1 for item in _lengthscales(model))
@@ -41,13 +48,41 @@ def started(model: VariationalDPP, realizations: Sequence[Tensor]) -> Variationa
     return max(candidates, key=lambda candidate: float(candidate.log_prob(realizations).lower.sum()))
 
 
+def _telling(model: VariationalDPP, realizations: Sequence[Tensor]) -> Sequence[Tensor]:
+    """The realizations that show the data's scale. Of very many subsets, the first few thousand do."""
+    if not isinstance(model.measure, CountingMeasure) or len(realizations) <= _MOST_SUBSETS:
+        return realizations
+    return sorted(realizations, key=lambda realization: len(realization) < 2)[:_MOST_SUBSETS]
+
+
+def _odds(measure: CountingMeasure, realizations: Sequence[Tensor]) -> Tensor:
+    """Each item's odds of being in a subset, which is its Lᵢᵢ if items are independent. None is zero."""
+    counts = torch.cat(list(realizations)).bincount(minlength=measure.count).double()
+    # The pseudo-counts add up to little, however large the catalogue.
+    pseudo = min(0.5, 0.1 * float(counts.sum()) / measure.count)
+    return (counts + pseudo) / (len(realizations) - counts + 0.5)
+
+
+def _with_popularity(model: LowRankDPP, realizations: Sequence[Tensor]) -> LowRankDPP:
+    """The rows keep their directions, and get the lengths of independent items."""
+    rows = model.embeddings
+    if rows.requires_grad:
+        rows.copy_(torch.nn.functional.normalize(rows, dim=1) * _odds(model.measure, realizations).sqrt()[:, None])
+    return model
+
+
 def _started(
     model: VariationalDPP, realizations: Sequence[Tensor], patterns: list[Tensor], shape: Tensor
 ) -> VariationalDPP:
     if isinstance(model.measure, GaussianMeasure):
         fit_moments(model.measure, torch.cat(patterns))
     if lengthscales := _lengthscales(model):
-        _set_lengthscales(lengthscales, shape * _spacing(patterns, shape) / 2)
+        direct = lengthscales
+        for kernel in model.kernel.modules():
+            if isinstance(kernel, EmbeddingKernel):
+                direct = _start_embedded(kernel, direct, patterns)
+        if direct:
+            _set_lengthscales(direct, shape * _spacing(patterns, shape) / 2)
         # Tight clusters can leave a realization's matrix singular even so.
         for _ in range(30):
             numerator = log_numerator(kernel_function(model), model.measure, realizations)
@@ -55,14 +90,18 @@ def _started(
                 break
             for item in lengthscales:
                 item.assign(item.value / 2)
-    _set_size(model, sum(map(len, patterns)) / len(patterns))
+    quality = getattr(model.measure, "log_quality", None)
+    if isinstance(model.measure, CountingMeasure) and isinstance(quality, torch.nn.Parameter) and quality.requires_grad:
+        diagonal = kernel_function(model).diagonal(model.measure.nodes().offsets)
+        quality.copy_((_odds(model.measure, realizations) / torch.where(diagonal > 0, diagonal, 1.0)).log() / 2)
+    _set_size(model, sum(map(len, realizations)) / len(realizations))
     if isinstance(model.inducing, FreePoints):
         old, kernel = model.inducing, kernel_function(model)
         if old.given or not old.points.requires_grad:
             model.inducing = FreePoints.at(old.points, kernel, model.measure, given=True)
         else:
             model.inducing = FreePoints.picked(kernel, model.measure, len(old.points), len(old.points))
-        model.inducing.points.requires_grad_(old.points.requires_grad)
+        model.inducing.like(old)
     return model
 
 
@@ -85,6 +124,17 @@ def _lengthscales(model: VariationalDPP) -> list[Constrained]:
         for item in constrained_parameters(model.kernel)
         if item.name == "lengthscale" and item.raw.requires_grad and not isinstance(item.owner, _OTHER_UNITS)
     ]
+
+
+def _start_embedded(kernel: EmbeddingKernel, items: list[Constrained], patterns: list[Tensor]) -> list[Constrained]:
+    """Set the lengthscales that measure between this kernel's embeddings, and return the others."""
+    inner = set(kernel.modules())
+    if own := [item for item in items if item.owner in inner]:
+        view, device = exact_view(kernel), own[0].raw.device
+        embedded = view.embed(torch.cat(patterns).to(device)).cpu().split([len(pattern) for pattern in patterns])
+        shape = embedded[0].new_ones(embedded[0].shape[1])
+        _set_lengthscales(own, shape * _spacing(list(embedded), shape) / 2)
+    return [item for item in items if item.owner not in inner]
 
 
 def _spacing(patterns: list[Tensor], shape: Tensor) -> float:

@@ -1,7 +1,8 @@
 """The operator L seen through inducing points Z.
 
 With C the Cholesky factor of L_Z and Ψ = ∫ L(Z, x) L(x, Z) dμ(x), the matrix A = C⁻¹ Ψ C⁻ᵀ has the nonzero
-eigenvalues of the approximation Q ⪯ L. Here are the three ways to get it: a sum, a closed form, quadrature.
+eigenvalues of the approximation Q ⪯ L. A continuous measure gives it in closed form or by quadrature; for a
+finite one, see ``items``.
 """
 
 import math
@@ -11,7 +12,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.kernels.structure import GaussianForm
@@ -20,10 +20,10 @@ from torchdpp.measures.base import Nodes
 from torchdpp.numerics.linalg import EPS, decay, eigenvalues, identity_like, jittered_cholesky, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import product_points, product_values
+from torchdpp.variational.summation import whitened_sum
 
 # Beyond this level, what a rule leaves out is below rounding.
 FULL_LEVEL = 40
-_CHUNK_FLOATS = 2**21
 
 
 class Compression(NamedTuple):
@@ -50,13 +50,6 @@ def whitener(kernel: KernelFunction, inducing: Tensor) -> Tensor:
         # An estimate of the correlation matrix's norm, in powers of two so that it has no gradient.
         spread = float(gram.abs().sum() / gram.diagonal().sum().clamp_min(1e-300))
     return jittered_cholesky(gram, 16 * EPS * 2 ** math.ceil(math.log2(1.3 * max(spread, 1))))
-
-
-def by_summation(kernel: KernelFunction, inducing: Tensor, items: Nodes) -> Compression:
-    """For a measure on finitely many points. Exact up to rounding."""
-    matrix = _whitened_sum(kernel, inducing, whitener(kernel, inducing), items)
-    trace = kernel.diagonal(items.offsets) @ items.weights
-    return Compression(matrix, trace, _rounding(matrix, trace))
 
 
 def in_closed_form(form: GaussianForm, inducing: Tensor, axes: Sequence[Axis], mirrored: bool = False) -> Compression:
@@ -89,7 +82,7 @@ def in_closed_form(form: GaussianForm, inducing: Tensor, axes: Sequence[Axis], m
     factor = jittered_cholesky(gram, (rounding * count).sqrt() / 4 + 16 * EPS * count, diagonal=gram.new_ones(1))
     inverse = solve_lower(factor, identity_like(factor))
     matrix = solve_lower(factor, solve_lower(factor, psi).mT)
-    error = rounding * inverse.square().sum() + _rounding(matrix, 1.0)
+    error = rounding * inverse.square().sum() + rounding_error(matrix, 1.0)
     return Compression((matrix + matrix.mT) / 2, torch.ones_like(error), error).scaled(form.amplitude)
 
 
@@ -104,13 +97,13 @@ def by_quadrature(
     """
     factor = whitener(kernel, inducing)
     coarser = [count * 3 // 4 for count in counts]
-    matrix, rough = (_whitened_sum(kernel, inducing, factor, _rule(axes, n, level)) for n in (counts, coarser))
+    matrix, rough = (whitened_sum(kernel, inducing, factor, _rule(axes, n, level)) for n in (counts, coarser))
     if kernel.shift_invariant:
         trace = rough_trace = kernel.at_origin()
     else:
         trace, rough_trace = (_trace(kernel, axes, n, level) for n in (counts, coarser))
     change = eigenvalues(matrix) - eigenvalues(rough)
-    rounding = _rounding(matrix, trace)
+    rounding = rounding_error(matrix, trace)
     squares = change.square().sum() + change.sum().square() + (trace - rough_trace).square()
     return Compression(matrix, trace, (4 * squares + rounding.square() + 1e-300).sqrt())
 
@@ -130,24 +123,7 @@ def _trace(kernel: KernelFunction, axes: Sequence[Axis], counts: Sequence[int], 
     return kernel.diagonal(offsets) @ weights
 
 
-def _whitened_sum(kernel: KernelFunction, inducing: Tensor, factor: Tensor, nodes: Nodes) -> Tensor:
-    """Σ w v vᵀ with v = C⁻¹ L(Z, x). Whitening before multiplying keeps rounding from being amplified."""
-
-    def part(offsets: Tensor, weights: Tensor) -> Tensor:
-        columns = solve_lower(factor, kernel(inducing, offsets))
-        return (columns * weights) @ columns.mT
-
-    step = max(_CHUNK_FLOATS // len(inducing), len(inducing))
-    if len(nodes.weights) <= 2 * step:
-        return part(*nodes)
-    # Each chunk is computed again in the backward pass, so memory does not grow with the nodes.
-    total = torch.zeros_like(factor)
-    for chunk in zip(nodes.offsets.split(step), nodes.weights.split(step), strict=True):
-        total = total + checkpoint(part, *chunk, use_reentrant=False, preserve_rng_state=False)
-    return total
-
-
-def _rounding(matrix: Tensor, trace: Tensor | float) -> Tensor:
+def rounding_error(matrix: Tensor, trace: Tensor | float) -> Tensor:
     """Each of A's m eigenvalues is uncertain by about ε‖A‖, and the trace by a few ε of itself."""
     norm = (matrix.square().sum() + 1e-300).sqrt()
     return EPS * (2 * math.prod(matrix.shape[:-1]) * norm + 16 * trace)

@@ -13,8 +13,10 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.linalg import pivoted_cholesky, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.variational import compression
+from torchdpp.variational.items import by_blocks, by_summation, nearby_order
 from torchdpp.variational.normalizer import DenseNormalizer
 
+MOST_ITEM_POINTS = 4096
 _MOST_NODES = 2**18
 
 
@@ -28,6 +30,9 @@ class FreePoints(nn.Module):
         nodes: Quadrature nodes along each axis; None where a sum or a closed form gives Ψ.
         level: The rule leaves out a share exp(−level) of an unbounded measure.
         given: Whether the user chose the points, so that a fit must start from them.
+
+    Attributes:
+        block_size: Under a counting measure, the size of the blocks that tighten the upper bound, or None.
     """
 
     def __init__(self, points: Tensor, nodes: Sequence[int] | None = None, level: int = 0, given: bool = False) -> None:
@@ -35,6 +40,15 @@ class FreePoints(nn.Module):
         self.points = nn.Parameter(points.detach().clone())
         self.nodes = None if nodes is None else list(nodes)
         self.level, self.given = level, given
+        self.block_size: int | None = None
+        # Every order of the items gives a valid bound, so this one cannot go stale.
+        self._order: Tensor | None = None
+
+    def like(self, other: "FreePoints") -> "FreePoints":
+        """These points, learned or fixed as the others are, and with their blocks."""
+        self.points.requires_grad_(other.points.requires_grad)
+        self.block_size, self._order = other.block_size, other._order
+        return self
 
     @classmethod
     @torch.no_grad()
@@ -71,7 +85,13 @@ class FreePoints(nn.Module):
     def normalizer(self, kernel: KernelFunction, measure: Measure) -> DenseNormalizer:
         inducing = self.offsets(kernel, measure)
         if isinstance(measure, CountingMeasure):
-            return DenseNormalizer(compression.by_summation(kernel, inducing, measure.nodes()))
+            if self.block_size is None:
+                return DenseNormalizer(by_summation(kernel, inducing, measure))
+            if self._order is None:
+                with torch.inference_mode(False):
+                    self._order = nearby_order(measure.features, self.block_size)
+            order = self._order.to(inducing.device)
+            return DenseNormalizer(*by_blocks(kernel, inducing, measure, order, self.block_size))
         assert isinstance(measure, ContinuousMeasure)
         if self.nodes is not None:
             unit = compression.by_quadrature(kernel, inducing, measure.axes(), self.nodes, self.level)
@@ -91,8 +111,15 @@ class FreePoints(nn.Module):
     @torch.no_grad()
     def finer(self, kernel: KernelFunction, measure: Measure, gap: float, limit: int | None) -> "FreePoints":
         """The next points to try on the way to ``gap``: these and more, or a finer rule."""
-        limit = limit or (4096 if isinstance(measure, CountingMeasure) else 1024)
-        now, points = self.normalizer(kernel, measure), self.points.double()
+        points = self.points.double()
+        if isinstance(measure, CountingMeasure):
+            # At most twice as many, so that a gap which is out of reach shows before the costly sizes.
+            room = min((limit or MOST_ITEM_POINTS) - len(points), max(len(points), 128), measure.count)
+            if room > 0:
+                least = min(len(points) // 8 + 1, room)
+                points = torch.cat([points, _pick(kernel, measure, points, least, room, gap / 2)])
+            return FreePoints.at(points, kernel, measure, gap, self.given).like(self)
+        limit, now = limit or 1024, self.normalizer(kernel, measure)
         if now.residual > gap / 2 and len(points) < limit:
             room = limit - len(points)
             least = min(len(points) // 8 + 1, room)
@@ -104,11 +131,10 @@ class FreePoints(nn.Module):
             growth = 1.5 if settled and now.compression.error > max(gap / 4, float(now.residual) / 2) else 1
             wanted = [max(growth * old, new) for old, new in zip(self.nodes, finer.nodes, strict=True)]
             finer.nodes = _affordable(wanted)
-        finer.points.requires_grad_(self.points.requires_grad)
-        return finer
+        return finer.like(self)
 
     def settings(self) -> dict[str, Any]:
-        return {"nodes": self.nodes, "level": self.level, "given": self.given}
+        return {"nodes": self.nodes, "level": self.level, "given": self.given, "block_size": self.block_size}
 
     def extra_repr(self) -> str:
         return f"{len(self.points)} points"
@@ -145,4 +171,4 @@ def _pick(
 
 
 def _size(measure: Measure) -> int:
-    return len(measure.features) if isinstance(measure, CountingMeasure) else 2**62
+    return measure.count if isinstance(measure, CountingMeasure) else 2**62

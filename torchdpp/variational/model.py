@@ -1,6 +1,7 @@
 """A DPP whose likelihood is bounded through inducing points."""
 
 import copy
+import math
 import numbers
 from typing import Any
 
@@ -8,7 +9,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchdpp.errors import GapError, InputError, MemoryLimitError
+from torchdpp.errors import GapError, InputError
+from torchdpp.finite.distributions import LEnsemble
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.kernels.parameters import constrained_parameters
 from torchdpp.kernels.structure import check_kernel, is_separable
@@ -17,14 +19,18 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import as_points, positive_number, whole_number
 from torchdpp.sampling.randomness import numpy_generator
+from torchdpp.variational.completion import next_item_log_prob
+from torchdpp.variational.exact import AllItems
 from torchdpp.variational.free import FreePoints
 from torchdpp.variational.grid import ProductGrid
 from torchdpp.variational.numerator import log_numerator
 from torchdpp.variational.points import draw_points
+from torchdpp.variational.refinement import Inducing, refine
 from torchdpp.variational.subsets import ensemble_within
 from torchdpp.variational.tolerance import checked_tolerance
 
 _MOST_AUTO_POINTS = 256
+_MOST_AUTO_RANK = 1024
 
 
 class VariationalDPP(nn.Module):
@@ -43,6 +49,10 @@ class VariationalDPP(nn.Module):
         inducing: ``"auto"`` takes a product grid that follows the parameters if the kernel factors over
             axes, and otherwise up to 256 free points. ``"grid"`` insists on the grid. A count picks that
             many free points by pivoted Cholesky; (m, d) coordinates start them there. Free points are learned.
+            ``"exact"`` takes the determinant itself under a counting measure: in O(N r²) for a linear kernel of
+            rank r, where ``"auto"`` does so too, and otherwise in O(N³).
+        block_size: Under a counting measure, replaces tr(L − Q) by the sum of log det(I + L − Q) over blocks of
+            this many nearby items, which is smaller. It adds O(N · block_size · (m + block_size)) time.
 
     Example:
         >>> measure = td.UniformMeasure([(0, 5), (0, 5)], mass=20.0)
@@ -51,7 +61,9 @@ class VariationalDPP(nn.Module):
         True
     """
 
-    def __init__(self, kernel: Kernel, measure: Measure, inducing: Any = "auto") -> None:
+    def __init__(
+        self, kernel: Kernel, measure: Measure, inducing: Any = "auto", *, block_size: int | None = None
+    ) -> None:
         super().__init__()
         if not isinstance(measure, Measure):
             raise InputError(
@@ -61,12 +73,17 @@ class VariationalDPP(nn.Module):
         self.kernel = kernel.double()
         self.measure = measure
         self.inducing: Any = _make_inducing(self, inducing)
+        if block_size is not None:
+            block_size = whole_number(block_size, "block_size")
+            _counting(self, "block_size")
+            if isinstance(self.inducing, FreePoints):
+                self.inducing.block_size = block_size
 
     def log_prob(self, realizations: Any) -> Bounds:
         """Bounds (T,) on the log-likelihood of each realization.
 
-        Realizations are (n, d) points, or item indices under a counting measure, of any sizes. Continuous
-        likelihoods are densities with respect to Lebesgue measure. A repeated point has likelihood zero.
+        Realizations are (n, d) points, or item indices or ids under a counting measure, of any sizes.
+        Continuous likelihoods are densities with respect to Lebesgue measure. A repeated point has likelihood zero.
         """
         kernel = kernel_function(self)
         numerator = log_numerator(kernel, self.measure, self.measure.check(realizations))
@@ -92,7 +109,8 @@ class VariationalDPP(nn.Module):
         Args:
             gap: The widest interval to accept.
             max_inducing: The most free points (by default 1,024, or 4,096 under a counting measure), or the
-                most along one axis of the grid (2,048, or 512 if the kernel is not Gaussian).
+                most along one axis of the grid (2,048, or 512 if the kernel is not Gaussian). Under a counting
+                measure, the default is not climbed to if the gap is falling too slowly to be met there.
 
         Raises:
             GapError: The gap is out of reach. The message gives the one that was reached.
@@ -137,9 +155,26 @@ class VariationalDPP(nn.Module):
         """``n`` independent subsets under a counting measure, as sorted item indices. See :meth:`sample_points`."""
         if not isinstance(self.measure, CountingMeasure):
             raise InputError("under a continuous measure a draw is a set of points, not of items; call sample_points")
-        count, tolerance = whole_number(n, "n", minimum=0), checked_tolerance(tolerance)
-        ensemble = ensemble_within(kernel_function(self), self.measure.nodes().offsets, tolerance)
-        return ensemble.sample_indices(count, generator=generator)
+        count = whole_number(n, "n", minimum=0)
+        return self.ensemble(tolerance).sample_indices(count, generator=generator)
+
+    @torch.no_grad()
+    def ensemble(self, tolerance: float = 1e-6) -> LEnsemble:
+        """The model as it now is, as a distribution over subsets to sample from and to condition. It has no gradients.
+
+        It is exact for a linear kernel and for up to 2,048 items. Otherwise its total variation distance from the
+        model is at most ``tolerance``; after conditioning on an event, at most that over the event's probability.
+        """
+        offsets, weights = _counting(self, "ensemble").nodes()
+        return ensemble_within(kernel_function(self), offsets, checked_tolerance(tolerance), weights)
+
+    def next_item_log_prob(self, basket: Any) -> Tensor:
+        """For each item (N,), the log-probability that a subset which is ``basket`` and one more item has that one.
+
+        It is exact, and −inf for the basket's own items. ``basket`` holds indices or ids.
+        """
+        measure = _counting(self, "next_item_log_prob")
+        return next_item_log_prob(kernel_function(self), measure, measure.indices(basket, "the basket"))
 
     def parameter_values(self) -> dict[str, Any]:
         """The parameters as plain numbers or lists, under the names that ``result.json`` uses.
@@ -157,7 +192,7 @@ class VariationalDPP(nn.Module):
 
     @property
     def inducing_points(self) -> Tensor:
-        """The inducing points (m, d): the parameter itself if they are free, else the grid as it lies now."""
+        """The inducing points (m, d): the parameter itself if they are free, else the grid or all items."""
         if isinstance(self.inducing, FreePoints):
             return self.inducing.points
         return self.inducing.offsets(kernel_function(self), self.measure) + self.measure.center
@@ -177,6 +212,12 @@ def kernel_function(model: VariationalDPP) -> KernelFunction:
     return KernelFunction(model.kernel, model.measure.center)
 
 
+def _counting(model: VariationalDPP, what: str) -> CountingMeasure:
+    if not isinstance(model.measure, CountingMeasure):
+        raise InputError(f"{what} needs a finite ground set, which is a CountingMeasure")
+    return model.measure
+
+
 def grid_applies(model: VariationalDPP) -> bool:
     return isinstance(model.measure, ContinuousMeasure) and is_separable(model.kernel, model.measure.dim)
 
@@ -188,20 +229,24 @@ def rough_trace(model: VariationalDPP) -> Tensor:
 
 
 def inducing_shape(model: VariationalDPP) -> tuple[int, ...]:
-    """The number of free points, or of grid points along each axis."""
+    """The number of free points, or of grid points along each axis. The exact determinant has none."""
+    if isinstance(model.inducing, AllItems):
+        return (0,)
     if isinstance(model.inducing, FreePoints):
         return (len(model.inducing.points),)
     return model.inducing.layout(kernel_function(model), model.measure).shape
 
 
 def describe_inducing(model: VariationalDPP) -> str:
+    if isinstance(model.inducing, AllItems):
+        return "the exact normalizer"
     if model.method == "series":
         return "a series in place of inducing points"
     size = " x ".join(map(str, inducing_shape(model)))
     return f"{size} free inducing points" if isinstance(model.inducing, FreePoints) else f"a grid of {size} points"
 
 
-def with_inducing(model: VariationalDPP, inducing: FreePoints | ProductGrid) -> VariationalDPP:
+def with_inducing(model: VariationalDPP, inducing: Inducing) -> VariationalDPP:
     """A twin of the model that shares all but the inducing points."""
     twin = copy.copy(model)
     vars(twin).update({name: copy.copy(part) for name, part in vars(model).items() if isinstance(part, dict | set)})
@@ -210,34 +255,19 @@ def with_inducing(model: VariationalDPP, inducing: FreePoints | ProductGrid) -> 
 
 
 @torch.no_grad()
-def tightest(model: VariationalDPP, gap: float, limit: int | None) -> tuple[VariationalDPP, float]:
+def tightest(
+    model: VariationalDPP, gap: float, limit: int | None, or_exact: bool = False
+) -> tuple[VariationalDPP, float]:
     """A twin refined until its normalizer's gap is at most ``gap`` or stops shrinking, and that gap."""
-    kernel, measure = kernel_function(model), model.measure
     starts = [copy.deepcopy(model.inducing)]
     if isinstance(model.inducing, FreePoints) and grid_applies(model):
         starts.append(ProductGrid(limit=limit))
-    best, best_gap = starts[0], float("inf")
-    for inducing in starts:
-        last_gap, stalls = float("inf"), 0
-        try:
-            while best_gap > gap and stalls < 2:
-                if last_gap < float("inf"):
-                    inducing = inducing.finer(kernel, measure, gap, limit)
-                reached = float(inducing.normalizer(kernel, measure).log_det().gap)
-                if not reached < float("inf"):
-                    raise InputError("the bounds are not finite; check the kernel's parameters and the mass")
-                stalls = 0 if reached < 0.95 * last_gap else stalls + 1
-                last_gap = min(last_gap, reached)
-                if reached < best_gap:
-                    best, best_gap = inducing, reached
-        except MemoryLimitError:
-            if best_gap == float("inf"):
-                raise
-    return with_inducing(model, best), best_gap
+    best, reached = refine(kernel_function(model), model.measure, starts, gap, limit, or_exact)
+    return with_inducing(model, best), reached
 
 
-def _make_inducing(model: VariationalDPP, inducing: Any) -> FreePoints | ProductGrid:
-    if isinstance(inducing, FreePoints | ProductGrid):
+def _make_inducing(model: VariationalDPP, inducing: Any) -> Inducing:
+    if isinstance(inducing, Inducing):
         return inducing
     kernel, measure = kernel_function(model), model.measure
     if isinstance(inducing, numbers.Number):
@@ -248,8 +278,13 @@ def _make_inducing(model: VariationalDPP, inducing: Any) -> FreePoints | Product
         if not len(points):
             raise InputError("inducing must hold at least one point")
         return FreePoints.at(points, kernel, measure, given=True)
-    if inducing not in ("auto", "grid"):
-        raise InputError(f"inducing must be 'auto', 'grid', a count or (m, d) points, not {inducing!r}")
+    if inducing not in ("auto", "grid", "exact"):
+        raise InputError(f"inducing must be 'auto', 'grid', 'exact', a count or (m, d) points, not {inducing!r}")
+    if inducing == "exact":
+        _counting(model, "inducing='exact'")
+        return AllItems()
+    if inducing == "auto" and isinstance(measure, CountingMeasure) and (kernel.rank or math.inf) <= _MOST_AUTO_RANK:
+        return AllItems()
     if grid_applies(model):
         return ProductGrid()
     if inducing == "grid":

@@ -24,9 +24,13 @@ class Normalizer(Protocol):
 
 
 class DenseNormalizer(NamedTuple):
-    """By a Cholesky factor of I + A, whose gradients are safe at tied eigenvalues."""
+    """By a Cholesky factor of I + A, whose gradients are safe at tied eigenvalues.
+
+    ``block_bound`` is a bound on log det(I + L − Q), which takes the trace's place where it is tighter.
+    """
 
     compression: Compression
+    block_bound: Tensor | None = None
 
     @property
     def residual(self) -> Tensor:
@@ -35,12 +39,13 @@ class DenseNormalizer(NamedTuple):
 
     def log_det(self) -> Bounds:
         factor, shift = self._factor()
-        return self._around(2 * factor.diagonal().log().sum(), shift)
+        excess = self.residual if self.block_bound is None else self.residual.minimum(self.block_bound)
+        return self._around(2 * factor.diagonal().log().sum(), excess, shift)
 
     def expected_size(self) -> Bounds:
         factor, shift = self._factor()
         inverse = solve_lower(factor, identity_like(factor))
-        return self._around(len(factor) - inverse.square().sum(), shift)
+        return self._around(len(factor) - inverse.square().sum(), self.residual, shift)
 
     def _factor(self) -> tuple[Tensor, float]:
         """At a huge mass, rounding can take A below −I. A shift within its error then restores the factor."""
@@ -51,10 +56,10 @@ class DenseNormalizer(NamedTuple):
         shift = error.item()
         return torch.linalg.cholesky(matrix + (1 + shift) * identity_like(matrix)), shift
 
-    def _around(self, value: Tensor, shift: float) -> Bounds:
+    def _around(self, value: Tensor, excess: Tensor, shift: float) -> Bounds:
         matrix, _, error = self.compression
         # Adding I rounds away what is tiny in A.
-        return _between(value, self.residual, error + len(matrix) * (shift + 4 * math.ulp(1.0)))
+        return _between(value, excess, error + len(matrix) * (shift + 4 * math.ulp(1.0)))
 
 
 class KroneckerNormalizer(NamedTuple):

@@ -5,8 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdpp.errors import InputError
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import Measure
+from torchdpp.measures.counting import CountingMeasure
+from torchdpp.measures.subsets import Subsets
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import repeated_rows
 from torchdpp.numerics.linalg import log_det_bounds
@@ -25,6 +28,8 @@ def require_room(sizes: Sequence[int], batch_size: int | None = None) -> None:
 
 def log_numerator(kernel: KernelFunction, measure: Measure, realizations: Sequence[Tensor]) -> Bounds:
     """Bounds (T,) that differ by rounding alone. An empty realization has 0, and one with a repeat −inf."""
+    if isinstance(measure, CountingMeasure):
+        return _of_subsets(kernel, measure, measure.check(realizations))
     sizes = [len(realization) for realization in realizations]
     require_room(sizes)
     members: dict[int, list[int]] = {}
@@ -35,13 +40,48 @@ def log_numerator(kernel: KernelFunction, measure: Measure, realizations: Sequen
     for size, indices in members.items():
         flat = measure.locate(torch.cat([realizations[index] for index in indices]))
         points = flat.unflatten(0, (len(indices), size))
-        offsets = points - kernel.origin
-        log_det = log_det_bounds(kernel(offsets, offsets))
-        repeats = torch.zeros_like(log_det.lower, dtype=torch.bool)
-        for member in log_det.lower.isinf().nonzero().flatten().tolist():
-            repeats[member] = len(repeated_rows(points[member])) > 0
+        log_det = _log_det(kernel, points)
         density = measure.log_density(flat).view(len(indices), size).sum(dim=1)
         where = (torch.tensor(indices, device=lower.device),)
         lower = lower.index_put(where, log_det.lower + density)
-        upper = upper.index_put(where, (log_det.upper + density).masked_fill(repeats, -torch.inf))
+        upper = upper.index_put(where, log_det.upper + density)
     return Bounds(lower, upper)
+
+
+def require_rank(kernel: KernelFunction, realizations: Sequence[Tensor], name: str = "realization") -> None:
+    """Refuse to learn from a realization that no value of the parameters makes possible."""
+    if kernel.rank is not None:
+        for index, realization in enumerate(realizations):
+            if len(realization) > kernel.rank:
+                raise InputError(
+                    f"{name} {index} has {len(realization)} items, which is impossible at the kernel's rank of "
+                    f"{kernel.rank}; the largest has {max(map(len, realizations))}, so raise the rank to that"
+                )
+
+
+def _of_subsets(kernel: KernelFunction, measure: CountingMeasure, subsets: Subsets) -> Bounds:
+    items, shapes, places = subsets.layout
+    if not subsets:
+        return Bounds(*kernel.origin.new_zeros(2, 0))
+    require_room([size for count, size in shapes for _ in range(count)])
+    # One gather for all sizes: the gradient of each is as large as the catalogue.
+    lengths = [count * size for count, size in shapes]
+    parts = zip(shapes, measure.locate(items).split(lengths), measure.log_weights(items).split(lengths), strict=True)
+    ends = []
+    for (count, size), points, log_weights in parts:
+        if not size or (kernel.rank is not None and size > kernel.rank):
+            ends.append(kernel.origin.new_full((2, count), -torch.inf if size else 0.0))
+            continue
+        log_det = _log_det(kernel, points.unflatten(0, (count, size)))
+        ends.append(torch.stack([log_det.lower, log_det.upper]) + log_weights.view(count, size).sum(dim=1))
+    return Bounds(*torch.cat(ends, dim=1)[:, places])
+
+
+def _log_det(kernel: KernelFunction, points: Tensor) -> Bounds:
+    """For realizations (T, n, d) of one size."""
+    offsets = points - kernel.origin
+    log_det = log_det_bounds(kernel(offsets, offsets))
+    repeats = torch.zeros_like(log_det.lower, dtype=torch.bool)
+    for member in log_det.lower.isinf().nonzero().flatten().tolist():
+        repeats[member] = len(repeated_rows(points[member])) > 0
+    return Bounds(log_det.lower, log_det.upper.masked_fill(repeats, -torch.inf))

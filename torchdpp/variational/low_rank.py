@@ -1,0 +1,56 @@
+"""Free embeddings, for items that have no features."""
+
+import numbers
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import LinearKernel
+from torch import Tensor, nn
+
+from torchdpp.measures.counting import CountingMeasure
+from torchdpp.measures.ids import ItemIds
+from torchdpp.numerics.inputs import whole_number
+from torchdpp.numerics.memory import require_memory
+from torchdpp.variational.model import VariationalDPP
+
+
+class LowRankDPP(VariationalDPP):
+    """L = V Vᵀ, with a learned row of V for each item (Gartrell, Paquet and Koenigstein, 2017).
+
+    A row's length says how popular the item is, and its direction which items it excludes. The normalizer
+    det(I + VᵀV) is exact and takes O(N rank²), so the bounds differ by rounding alone. No subset has more
+    than ``rank`` items.
+
+    Args:
+        items: How many there are, or their ids.
+        rank: The length of a row.
+        seed: Fixes the random directions that the rows start with.
+
+    Example:
+        >>> model = td.LowRankDPP(["tea", "coffee", "milk"], rank=2)
+        >>> model.log_prob([["tea", "milk"], []]).lower.shape
+        torch.Size([2])
+    """
+
+    measure: CountingMeasure
+
+    def __init__(self, items: Any, rank: int, *, seed: int = 0) -> None:
+        ids = None if isinstance(items, numbers.Number) else ItemIds(items)
+        count = whole_number(items if ids is None else len(ids), "the number of items")
+        rank = whole_number(rank, "rank")
+        require_memory(4 * count * rank, f"embeddings of rank {rank:,} for {count:,} items")
+        generator = torch.Generator().manual_seed(whole_number(seed, "seed", minimum=0) % 2**63)
+        rows = torch.randn(count, rank, generator=generator, dtype=torch.float64) / count**0.5
+        # The rows carry the scale, so the kernel's is exactly one, for good.
+        kernel = LinearKernel(variance_constraint=Positive(transform=torch.exp, inv_transform=torch.log))
+        super().__init__(kernel.requires_grad_(False), CountingMeasure(nn.Parameter(rows), ids=ids), "exact")
+
+    @property
+    def embeddings(self) -> Tensor:
+        """V, the parameter itself, (N, rank)."""
+        return self.measure.features
+
+    def parameter_values(self) -> dict[str, Any]:
+        """Nothing: all that is learned is in :attr:`embeddings`."""
+        return {}
