@@ -1,0 +1,7 @@
+"""Exact Bayesian inference from the bounds, by retrospective Metropolis-Hastings."""
+
+from torchdpp.mcmc.checkpoint import load
+from torchdpp.mcmc.posterior import Posterior
+from torchdpp.mcmc.sampler import sample
+
+__all__ = ["Posterior", "load", "sample"]

@@ -1,0 +1,100 @@
+"""One chain: its random numbers, where it stands, and the record of its steps."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchdpp.errors import GapError
+from torchdpp.mcmc.decision import decide, why_open
+from torchdpp.mcmc.proposal import Proposal
+from torchdpp.mcmc.target import State, Target
+
+_BLOCK = 256
+
+
+class Cursor(NamedTuple):
+    """How many steps are done, the warm-up included, and all that the next one depends on."""
+
+    step: int
+    state: State
+    proposal: Proposal
+
+
+class Record(NamedTuple):
+    """A row for each step."""
+
+    values: np.ndarray
+    accepted: np.ndarray
+    inducing_points: np.ndarray
+    undecided: np.ndarray
+
+    @classmethod
+    def blank(cls, steps: int, dim: int) -> "Record":
+        return cls(np.zeros((steps, dim)), np.zeros(steps, bool), np.zeros(steps, np.int64), np.zeros(steps, bool))
+
+
+def stream(seed: int, chain: int, block: int) -> np.random.Generator:
+    """Block 0 is for the start, and each later one for a run of steps. So no generator's state is ever stored."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(chain, block)))
+
+
+class Chain:
+    """A step takes effect in one assignment to ``cursor``, so an interrupt at any moment leaves a whole chain."""
+
+    def __init__(self, index: int, seed: int, warmup: int, cursor: Cursor, record: Record) -> None:
+        self.index, self.seed, self.warmup, self.cursor, self.record = index, seed, warmup, cursor, record
+        self._block: tuple[int, np.ndarray, np.ndarray] | None = None
+
+    def reserve(self, steps: int) -> None:
+        """Make room in the record for this many steps."""
+        blank = Record.blank(max(steps - len(self.record.values), 0), self.record.values.shape[1])
+        self.record = Record(*map(np.concatenate, zip(self.record, blank, strict=True)))
+
+    def advance(self, target: Target, guess: bool) -> None:
+        step, current, proposal = self.cursor
+        noise, log_u = self._random_numbers(step, len(current.position))
+        proposed = target.state(current.position + proposal.move(noise, step, self.warmup), current.memo)
+        decision = decide(target, current, proposed, log_u)
+        if not (decision.certain or guess):
+            raise GapError(
+                f"step {step + 1:,} of chain {self.index} (the warm-up counted) cannot be decided: "
+                f"{why_open(decision, target.space)}; or pass undecided='warn' to let the middle of the bounds decide"
+            )
+        state = decision.proposed if decision.accepted else decision.current
+        row = state.values, decision.accepted, decision.points, not decision.certain
+        for column, value in zip(self.record, row, strict=True):
+            column[step] = value
+        if step < self.warmup:
+            proposal = proposal.tuned(state.position, decision.accepted, step, self.warmup)
+        self.cursor = Cursor(step + 1, state, proposal)
+
+    def forget_normalizer(self, target: Target) -> None:
+        """Bound the current state anew, on a ladder other than the one that it was stored with."""
+        state = self.cursor.state
+        fresh = State(state.position, state.values, state.log_prior, {}, state.numerator)
+        self.cursor = self.cursor._replace(state=target.tightened(fresh))
+
+    def packed(self) -> dict[str, Any]:
+        step, state, proposal = self.cursor
+        parts = {"state": state, "proposal": proposal, "record": Record(*(column[:step] for column in self.record))}
+        return {
+            name: {key: torch.tensor(v) if isinstance(v, np.ndarray) else v for key, v in part._asdict().items()}
+            for name, part in parts.items()
+        }
+
+    @classmethod
+    def unpacked(cls, index: int, seed: int, warmup: int, entry: dict[str, Any]) -> "Chain":
+        state, proposal, record = (
+            kind(**{key: v.numpy() if isinstance(v, torch.Tensor) else v for key, v in entry[name].items()})
+            for name, kind in (("state", State), ("proposal", Proposal), ("record", Record))
+        )
+        return cls(index, seed, warmup, Cursor(len(record.values), state, proposal), record)
+
+    def _random_numbers(self, step: int, dim: int) -> tuple[np.ndarray, float]:
+        block, row = divmod(step, _BLOCK)
+        if self._block is None or self._block[0] != block:
+            rng = stream(self.seed, self.index, block + 1)
+            self._block = block, rng.standard_normal((_BLOCK, dim)), rng.random(_BLOCK)
+        return self._block[1][row], math.log1p(-self._block[2][row])

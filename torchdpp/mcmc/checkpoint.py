@@ -1,0 +1,143 @@
+"""A run's chains as a file of plain data, with enough about the problem to refuse resuming another."""
+
+import hashlib
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchdpp.errors import InputError
+from torchdpp.mcmc.chain import Chain, stream
+from torchdpp.mcmc.posterior import Posterior, posterior_of
+from torchdpp.mcmc.priors import build_prior, describe_prior
+from torchdpp.mcmc.target import Target
+from torchdpp.storage.files import as_path, read_archive, reading, write_archive
+from torchdpp.storage.kernels import describe_kernel
+
+_PROBES = 8
+
+
+def load(checkpoint: str | os.PathLike[str]) -> Posterior:
+    """The draws in a checkpoint, whether its run has finished, was stopped, or is still going.
+
+    Nothing that the file names is imported or called, so ``priors`` leaves out a distribution of your own class.
+    """
+    path = as_path(checkpoint, "checkpoint")
+    run = _read(path)
+    with reading(path):
+        priors = {name: build_prior(prior) for name, prior in run["priors"].items() if prior is not None}
+        return posterior_of(_chains(run), run["shapes"], priors, math.inf)
+
+
+class Checkpoint:
+    """The file of one run.
+
+    Args:
+        settings: The seed and the number of chains, which a resumed run must share.
+        ladder: The method and its limit, which it need not, since they change no draw.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        target: Target,
+        priors: Mapping[str, Distribution],
+        settings: dict[str, int],
+        ladder: list[Any],
+    ) -> None:
+        self.path, self._target = path, target
+        self._header: dict[str, Any] = {
+            "shapes": {name: list(slot.shape) for name, slot in target.space.slots.items()},
+            "priors": {name: describe_prior(priors[name]) for name in target.space.slots},
+            "identity": _identity(target),
+            "settings": settings,
+            "ladder": ladder,
+        }
+
+    def write(self, chains: Sequence[Chain]) -> None:
+        # A prior of any class is recognized by its density at a few places.
+        space, center = self._target.space, chains[0].cursor.state.position
+        probes = [space.values(center + z)[0] for z in stream(0, 0, 0).standard_normal((_PROBES, space.dim))]
+        run = self._header | {
+            "warmup": chains[0].warmup,
+            "probes": [[values.tolist(), space.log_prior(values)] for values in probes],
+            "chains": [chain.packed() for chain in chains],
+        }
+        write_archive(self.path, {"mcmc": run})
+
+    def restore(self, warmup: int | None) -> list[Chain]:
+        run, target = _read(self.path), self._target
+        with reading(self.path):
+            asked = self._header["settings"] | ({} if warmup is None else {"warmup": warmup})
+            stored = run["settings"] | {"warmup": run["warmup"]}
+            for name, value in asked.items():
+                self._require(stored[name] == value, f"{name}={stored[name]}, not {value}")
+            self._require(list(run["shapes"]) == list(self._header["shapes"]), f"priors for {', '.join(run['shapes'])}")
+            for name, value in self._header["identity"].items():
+                self._require(run["identity"][name] == value, name)
+            self._require(run["shapes"] == self._header["shapes"], "another kernel")
+            for values, density in run["probes"]:
+                self._require(_close(target.space.log_prior(np.array(values)), density), "other priors")
+            chains = _chains(run)
+            for chain in chains:
+                kept = chain.cursor.state
+                again = target.state(kept.position, {})
+                same = np.allclose(again.values, kept.values, rtol=1e-12, atol=0)
+                self._require(same and _close(again.log_prior, kept.log_prior), "other priors")
+                # A kernel of the user's own class can differ in what no description or tensor shows.
+                slack = 1e-9 * (1 + abs(kept.numerator[1]))
+                overlap = (
+                    max(again.numerator[0], kept.numerator[0]) <= min(again.numerator[1], kept.numerator[1]) + slack
+                )
+                self._require(overlap, "another kernel")
+        for chain in chains:
+            if run["ladder"] != self._header["ladder"]:
+                chain.forget_normalizer(target)
+        return chains
+
+    def _require(self, holds: bool, what: str) -> None:
+        if not holds:
+            raise InputError(f"cannot resume from {self.path}: it was made with {what}")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    contents = read_archive(path)
+    if "mcmc" not in contents:
+        raise InputError(f"{path} holds a model or a fit, not the checkpoint of td.mcmc.sample")
+    return contents["mcmc"]
+
+
+def _chains(run: dict[str, Any]) -> list[Chain]:
+    seed = run["settings"]["seed"]
+    return [Chain.unpacked(index, seed, run["warmup"], entry) for index, entry in enumerate(run["chains"])]
+
+
+def _identity(target: Target) -> dict[str, Any]:
+    """What fixes the posterior besides the priors. Each key completes the sentence "it was made with"."""
+    model, space = target.model, target.space
+    sampled = {id(slot.raw) for slot in space.slots.values()}
+    state = [value for part in (model.measure, model.kernel) for value in part.state_dict(keep_vars=True).values()]
+    window = getattr(model.measure, "window", None)
+    return {
+        "other data": _digest(target.realizations),
+        "another kernel": describe_kernel(model.kernel),
+        "another measure": [type(model.measure).__name__, None if window is None else [*map(list, window.bounds)]],
+        "other fixed parameters or items": _digest(v for v in state if isinstance(v, Tensor) and id(v) not in sampled),
+    }
+
+
+def _digest(tensors: Iterable[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(f"{tuple(tensor.shape)}".encode() + tensor.detach().to("cpu", torch.float64).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _close(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=1e-10, abs_tol=1e-10)

@@ -1,0 +1,152 @@
+"""The draws of a run, and their diagnostics by ArviZ."""
+
+import contextlib
+import sys
+import tempfile
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchdpp.errors import InputError
+from torchdpp.mcmc.chain import Chain
+from torchdpp.numerics.inputs import positive_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FEWEST_DRAWS = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """The draws after the warm-up, as CPU tensors.
+
+    Attributes:
+        samples: For each name with a prior, float64 values of shape (chains, draws, ...).
+        accepted: Whether each step moved, (chains, draws).
+        inducing_points: The most inducing points that each decision had to use, (chains, draws). It is 0 where
+            none were needed: the normalizer was exact or a series, or the prior or the numerator settled it.
+        undecided: The steps that the bounds left open, (chains, draws). Only ``undecided="warn"`` allows any.
+        priors: The priors, by name.
+        warmup: How many steps each chain took before its first draw.
+    """
+
+    samples: dict[str, Tensor]
+    accepted: Tensor
+    inducing_points: Tensor
+    undecided: Tensor
+    priors: dict[str, Distribution]
+    warmup: int
+
+    @property
+    def acceptance_rate(self) -> Tensor:
+        """For each chain, the share of its steps that moved."""
+        return self.accepted.double().mean(dim=1)
+
+    def summary(self, *, probability: float = 0.95) -> "pd.DataFrame":
+        """A row for each parameter, or element such as ``loc[0]``.
+
+        The columns are ``mean`` and ``sd``; ``lower`` and ``upper``, the ends of the equal-tailed interval of
+        this ``probability``; and from ArviZ ``mcse_mean`` (the mean's Monte Carlo error), ``ess_bulk`` and
+        ``ess_tail`` (effective sample sizes) and ``r_hat``. A single chain's R-hat compares its halves.
+        """
+        import pandas as pd
+
+        if not (probability := positive_number(probability, "probability")) < 1:
+            raise InputError(f"probability must be below 1, not {probability:g}")
+        if (draws := self.accepted.shape[1]) < FEWEST_DRAWS:
+            raise InputError(
+                f"too few steps for the diagnostics: they need at least {FEWEST_DRAWS} draws in each chain after "
+                f"the warm-up, and there are {draws}"
+            )
+        arviz, rows = import_arviz(), {}
+        for name, values in self.samples.items():
+            for index in np.ndindex(*values.shape[2:]):
+                label = f"{name}[{', '.join(map(str, index))}]" if index else name
+                rows[label] = _summarize(arviz, values.numpy()[(..., *index)], probability)
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+    def to_arviz(self) -> Any:
+        """The groups ``posterior`` and ``sample_stats``: an ``InferenceData``, or a ``DataTree`` from ArviZ 1.0 on."""
+        arviz = import_arviz()
+        stats = {"accepted": self.accepted, "inducing_points": self.inducing_points, "undecided": self.undecided}
+        groups = {
+            group: {name: values.numpy().copy() for name, values in members.items()}
+            for group, members in (("posterior", self.samples), ("sample_stats", stats))
+        }
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    def __repr__(self) -> str:
+        chains, draws = self.accepted.shape
+        return f"Posterior({', '.join(self.samples)}; chains={chains}, draws={draws})"
+
+
+def posterior_of(
+    chains: Sequence[Chain], shapes: Mapping[str, Sequence[int]], priors: Mapping[str, Distribution], most: float
+) -> Posterior:
+    """The draws that every chain has made, up to ``most``."""
+    warmup = chains[0].warmup
+    kept = slice(warmup, int(min(warmup + most, *(chain.cursor.step for chain in chains))))
+    values, *stats = (
+        torch.from_numpy(np.stack([column[kept] for column in columns]))
+        for columns in zip(*(chain.record for chain in chains), strict=True)
+    )
+    parts = values.split([int(np.prod(shape)) for shape in shapes.values()], dim=2)
+    samples = {
+        name: part.reshape(*part.shape[:2], *shape).contiguous()
+        for (name, shape), part in zip(shapes.items(), parts, strict=True)
+    }
+    accepted, inducing_points, undecided = stats
+    return Posterior(samples, accepted, inducing_points, undecided, dict(priors), warmup)
+
+
+def import_arviz() -> Any:
+    """ArviZ, without the notice that 0.23 gives once a day, or the file in the user's cache that it dates it by."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        if "arviz" not in sys.modules:
+            from unittest import mock
+
+            scratch = stack.enter_context(tempfile.TemporaryDirectory())
+            with contextlib.suppress(ImportError):
+                import platformdirs
+
+                real = platformdirs.user_cache_dir
+
+                def cache(*args: Any, **kwargs: Any) -> str:
+                    return scratch if args[:1] == ("arviz",) else real(*args, **kwargs)
+
+                stack.enter_context(mock.patch.object(platformdirs, "user_cache_dir", cache))
+        try:
+            import arviz
+        except ImportError as error:
+            raise InputError(
+                "the diagnostics need ArviZ; install it with: pip install 'torchdpp[posterior]'"
+            ) from error
+    return arviz
+
+
+def _summarize(arviz: Any, draws: np.ndarray, probability: float) -> dict[str, float]:
+    lower, upper = np.quantile(draws, [(1 - probability) / 2, (1 + probability) / 2])
+    mean, deviation = draws.mean(), draws.std(ddof=1)
+    row = {"mean": mean, "sd": deviation, "lower": lower, "upper": upper}
+    if not np.ptp(draws):
+        # ArviZ would credit chains that never moved with every draw.
+        return row | dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail", "r_hat"), np.nan)
+    # ArviZ takes values that differ by less than 1e-15 for constant, whatever their units.
+    standard = (draws - mean) / deviation
+    compared = standard if len(draws) > 1 else standard[0, draws.shape[1] % 2 :].reshape(2, -1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        diagnostics = {
+            "mcse_mean": deviation * arviz.mcse(standard, method="mean"),
+            "ess_bulk": arviz.ess(standard, method="bulk"),
+            "ess_tail": arviz.ess(standard, method="tail", prob=(0.05, 0.95)),
+            "r_hat": arviz.rhat(compared),
+        }
+    return row | {name: np.asarray(value).item() for name, value in diagnostics.items()}

@@ -1,0 +1,182 @@
+"""Priors from ``torch.distributions``: in float64, with their true support, and as plain data."""
+
+import math
+import weakref
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributions, nn
+from torch.distributions import Distribution, TransformedDistribution, constraints, transforms
+
+from torchdpp.errors import InputError
+
+_INTERVALS = (
+    constraints.interval,
+    constraints.half_open_interval,
+    constraints.greater_than,
+    constraints.greater_than_eq,
+    constraints.less_than,
+    type(constraints.real),
+)
+
+
+class Prior:
+    """A distribution over one parameter of a given shape. One over single numbers applies to each element.
+
+    Attributes:
+        lower, upper: The ends of its support, flat, for each element.
+    """
+
+    def __init__(self, name: str, given: Any, shape: tuple[int, ...]) -> None:
+        if not isinstance(given, Distribution):
+            raise InputError(
+                f"the prior of {name} must be a torch.distributions.Distribution, not {type(given).__name__}"
+            )
+        own = tuple(given.batch_shape + given.event_shape)
+        self._shape = own if math.prod(own) == math.prod(shape) else shape
+        fits = len(own) <= len(shape) and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+        if not fits and [size for size in own if size != 1] != list(shape):
+            if math.prod(own) != 1:
+                raise InputError(f"the prior of {name} has shape {own}, but the parameter has shape {shape}")
+            self._shape = (math.prod(shape), *own)
+        self._distribution = _in_double(given, validate=False)
+        ends = _support(self._distribution, name)
+        if ends is None:
+            # Only the distribution's own checks can then tell where it vanishes.
+            self._distribution = _in_double(given, validate=True)
+            ends = _ends(self._distribution.support, name)
+        self.lower, self.upper = (end.expand(self._shape).flatten().numpy() for end in ends)
+
+    def log_density(self, value: np.ndarray) -> float:
+        """At a flat value between the ends."""
+        try:
+            total = float(self._distribution.log_prob(torch.from_numpy(value.reshape(self._shape))).sum())
+        except ValueError:
+            return -math.inf
+        return total if math.isfinite(total) else -math.inf
+
+
+def _in_double(item: Any, validate: bool) -> Any:
+    """A copy on the CPU in float64. PyTorch would otherwise round the density to float32, or refuse the value."""
+    if isinstance(item, Tensor):
+        return item.detach().to("cpu", torch.float64 if item.is_floating_point() else None, copy=True)
+    if isinstance(item, Distribution | transforms.Transform | constraints.Constraint | nn.Module):
+        twin = object.__new__(type(item))
+        vars(twin).update(_in_double(vars(item), validate))
+        if isinstance(item, Distribution):
+            vars(twin)["_validate_args"] = validate
+        return twin
+    if isinstance(item, dict):
+        return {key: _in_double(value, validate) for key, value in item.items()}
+    if type(item) in (list, tuple):
+        return type(item)(_in_double(value, validate) for value in item)
+    # A transform keeps a weak reference to its inverse, which would lead back to the original.
+    return None if isinstance(item, weakref.ref) else item
+
+
+def _support(prior: Any, name: str) -> tuple[Tensor, Tensor] | None:
+    """The ends, or None where they cannot be derived.
+
+    A ``TransformedDistribution`` reports the range of its last transform, which for a log-uniform prior is
+    every positive number. So the ends of its base are taken through the transforms here.
+    """
+    if isinstance(prior, distributions.Independent):
+        return _support(prior.base_dist, name)
+    if isinstance(prior, distributions.MixtureSameFamily):
+        parts = prior.component_distribution
+        if (ends := _support(parts, name)) is None:
+            return None
+        lower, upper = (end.expand(parts.batch_shape + parts.event_shape) for end in ends)
+        return lower.amin(dim=len(prior.batch_shape)), upper.amax(dim=len(prior.batch_shape))
+    if type(prior).support is not TransformedDistribution.support:
+        try:
+            return _ends(prior.support or constraints.real, name)
+        except NotImplementedError:
+            return _ends(constraints.real, name)
+    steps = _steps(prior.transforms)
+    ends = _support(prior.base_dist, name)
+    if ends is None or not all(step.bijective and step.domain.event_dim == 0 for step in steps):
+        return None
+    for step in steps:
+        first, second = (step(end) for end in ends)
+        ends = first.minimum(second), first.maximum(second)
+    return ends if (ends[0] < ends[1]).all() else None
+
+
+def _ends(support: Any, name: str) -> tuple[Tensor, Tensor]:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if not isinstance(support, _INTERVALS):
+        raise InputError(f"the prior of {name} must have a density on an interval, but its support is {support}")
+    lower, upper = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    return torch.as_tensor(lower, dtype=torch.float64), torch.as_tensor(upper, dtype=torch.float64)
+
+
+def _steps(parts: list[Any]) -> list[Any]:
+    nested = [_steps(part.parts) if isinstance(part, transforms.ComposeTransform) else [part] for part in parts]
+    return [step for group in nested for step in group]
+
+
+# What a file may name: each class, with its constructor's arguments and the attributes that keep them.
+_ARGUMENTS: dict[type, tuple[str, ...]] = {
+    distributions.Beta: ("concentration1", "concentration0"),
+    distributions.Categorical: ("probs",),
+    distributions.Cauchy: ("loc", "scale"),
+    distributions.Chi2: ("df",),
+    distributions.Exponential: ("rate",),
+    distributions.FisherSnedecor: ("df1", "df2"),
+    distributions.Gamma: ("concentration", "rate"),
+    distributions.Gumbel: ("loc", "scale"),
+    distributions.HalfCauchy: ("scale",),
+    distributions.HalfNormal: ("scale",),
+    distributions.Independent: ("base_dist", "reinterpreted_batch_ndims"),
+    distributions.InverseGamma: ("concentration", "rate"),
+    distributions.Kumaraswamy: ("concentration1", "concentration0"),
+    distributions.Laplace: ("loc", "scale"),
+    distributions.LogNormal: ("loc", "scale"),
+    distributions.MixtureSameFamily: ("mixture_distribution", "component_distribution"),
+    distributions.MultivariateNormal: ("loc", "covariance_matrix"),
+    distributions.Normal: ("loc", "scale"),
+    distributions.Pareto: ("scale", "alpha"),
+    distributions.StudentT: ("df", "loc", "scale"),
+    distributions.TransformedDistribution: ("base_dist", "transforms"),
+    distributions.Uniform: ("low", "high"),
+    distributions.Weibull: ("scale", "concentration"),
+    transforms.AffineTransform: ("loc", "scale", "event_dim"),
+    transforms.ComposeTransform: ("parts",),
+    transforms.ExpTransform: (),
+    transforms.PowerTransform: ("exponent",),
+    transforms.SigmoidTransform: (),
+    transforms.SoftplusTransform: (),
+}
+_CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
+
+
+def describe_prior(prior: Distribution) -> dict[str, Any] | None:
+    """Plain data from which :func:`build_prior` makes the same distribution; None for one of another kind."""
+    try:
+        return _describe(prior)
+    except KeyError:
+        return None
+
+
+def _describe(item: Any) -> Any:
+    if isinstance(item, Tensor):
+        return item.detach().to("cpu", copy=True)
+    if isinstance(item, int | float):
+        return item if isinstance(item, int) else float(item)
+    if isinstance(item, list):
+        return [_describe(part) for part in item]
+    kind = type(item)
+    if kind.__module__.startswith("gpytorch.priors"):
+        kind = _CLASSES[kind.__name__.removesuffix("Prior")]
+    return {"type": kind.__name__, "arguments": [_describe(getattr(item, name)) for name in _ARGUMENTS[kind]]}
+
+
+def build_prior(description: Any) -> Any:
+    if isinstance(description, list):
+        return [build_prior(part) for part in description]
+    if isinstance(description, dict):
+        return _CLASSES[description["type"]](*build_prior(description["arguments"]))
+    return description

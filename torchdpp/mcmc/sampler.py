@@ -1,0 +1,178 @@
+"""Running the chains: the checks, the loop, the progress bar, and keeping the draws when it stops."""
+
+import copy
+import os
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from tqdm.auto import tqdm
+
+from torchdpp.errors import ConvergenceWarning, InputError
+from torchdpp.mcmc.chain import Chain, Record
+from torchdpp.mcmc.checkpoint import Checkpoint
+from torchdpp.mcmc.ladders import METHODS, ladder_for
+from torchdpp.mcmc.posterior import Posterior, posterior_of
+from torchdpp.mcmc.space import Space
+from torchdpp.mcmc.starts import first_cursors
+from torchdpp.mcmc.target import Target
+from torchdpp.numerics.inputs import flag, one_of, repeated_rows, whole_number
+from torchdpp.numerics.memory import require_memory
+from torchdpp.storage.files import as_path
+from torchdpp.variational.model import VariationalDPP
+
+_SECONDS_BETWEEN_WRITES = 5.0
+
+
+def sample(
+    model: VariationalDPP,
+    realizations: Any,
+    priors: Mapping[str, Distribution],
+    steps: int = 10_000,
+    chains: int = 4,
+    seed: int = 0,
+    *,
+    warmup: int | None = None,
+    method: str = "auto",
+    start: str | Mapping[str, Any] = "data",
+    max_inducing: int | None = None,
+    undecided: str = "raise",
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> Posterior:
+    """Draw from the posterior of a model's parameters, by retrospective Metropolis-Hastings.
+
+    Each step draws its uniform number first, and then tightens the bounds on the likelihood until they say
+    whether to accept (Bardenet and Titsias, 2015, section 3.2). So the chain is the one that the exact
+    likelihood would give. Where the bounds rest on quadrature, their allowance for its error is an estimate.
+
+    The model is left as it is. Whatever exception stops the run, Ctrl-C included, has the draws so far as its
+    attribute ``posterior``.
+
+    Args:
+        model: The family. Its own inducing points are not used.
+        realizations: A list of (n, d) patterns, or of item indices under a counting measure.
+        priors: Distributions, keyed by the names of ``model.parameter_values()``. The rest stay fixed.
+        steps: The draws to keep from each chain. The warm-up comes on top.
+        chains: How many chains. They take turns in this process.
+        seed: Fixes every draw, whatever the method.
+        warmup: Steps that tune the proposal toward 25% acceptance, and are dropped. By default 1,000, or 250
+            for each number sampled if that is more.
+        method: ``"grid"`` refines a product grid. ``"free"`` optimizes 20 free points, and adds 10 at a time.
+            ``"exact"`` is for finite models, and for a Gaussian kernel under a Gaussian measure. ``"auto"`` takes
+            the exact normalizer where it is cheap, else the grid where it applies, else points by pivoting.
+        start: ``"data"`` scatters the chains around values at the data's scale. ``"model"`` starts all at the
+            model's values. A mapping gives values for some names, either one for all chains or one for each.
+        max_inducing: The limit on refinement; see :meth:`VariationalDPP.refined`.
+        undecided: For a step that the tightest bounds leave open, ``"raise"`` stops the run. ``"warn"`` lets
+            the middle of the bounds decide, marks the step in ``Posterior.undecided``, and warns at the end.
+        progress: Whether to show a progress bar; by default, on a terminal.
+        checkpoint: A file that is written every few seconds, and when the run ends for any reason.
+        resume: Continue from the checkpoint up to ``steps``, as if the run had not stopped.
+
+    Raises:
+        GapError: A step cannot be decided. The message says where and why.
+
+    Example:
+        >>> priors = {"mass": LogNormal(5.0, 2.0), "lengthscale": LogNormal(2.0, 1.0)}
+        >>> td.mcmc.sample(model, [points], priors, steps=2000).summary()
+    """
+    steps, count = whole_number(steps, "steps"), whole_number(chains, "chains")
+    seed = whole_number(seed, "seed", minimum=0)
+    warmup = None if warmup is None else whole_number(warmup, "warmup", minimum=0)
+    limit = None if max_inducing is None else whole_number(max_inducing, "max_inducing")
+    guess = one_of(undecided, "undecided", ("raise", "warn")) == "warn"
+    hidden = None if progress is None else not flag(progress, "progress")
+    path, resume = None if checkpoint is None else as_path(checkpoint, "checkpoint"), flag(resume, "resume")
+    if resume and path is None:
+        raise InputError("resume=True needs the checkpoint to resume from")
+    if path is not None and path.exists() and not resume:
+        raise InputError(f"{path} exists already; choose another path, or pass resume=True to continue")
+
+    with torch.inference_mode(False), torch.no_grad():
+        target = _target(model, realizations, priors, one_of(method, "method", METHODS), limit)
+        dim = target.space.dim
+        store = (
+            None if path is None else Checkpoint(path, target, priors, {"seed": seed, "chains": count}, [method, limit])
+        )
+        default = max(1000, 250 * dim)
+        require_memory(3 * count * (steps + (warmup or default)) * (dim + 2), f"{count:,} chains of {steps:,} steps")
+        if store is not None and resume:
+            running = store.restore(warmup)
+        else:
+            running = [
+                Chain(index, seed, default if warmup is None else warmup, cursor, Record.blank(0, dim))
+                for index, cursor in enumerate(first_cursors(target, start, count, seed))
+            ]
+        shapes = {name: slot.shape for name, slot in target.space.slots.items()}
+        try:
+            _run(running, target, steps, guess, store, hidden)
+        except BaseException as error:
+            error.posterior = posterior_of(running, shapes, priors, steps)  # type: ignore[attr-defined]
+            error.add_note(f"The draws so far are this exception's attribute `posterior`: {error.posterior}")  # type: ignore[attr-defined]
+            raise
+    total = running[0].warmup + steps
+    if guessed := sum(int(chain.record.undecided[:total].sum()) for chain in running):
+        warnings.warn(
+            f"the bounds left {guessed:,} of {count * total:,} steps open (the warm-up counted), and their middle "
+            "decided them, so the draws are approximate; see Posterior.undecided",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return posterior_of(running, shapes, priors, steps)
+
+
+def _target(model: Any, realizations: Any, priors: Any, method: str, limit: int | None) -> Target:
+    if not isinstance(model, VariationalDPP):
+        raise InputError(f"model must be a VariationalDPP, not {type(model).__name__}")
+    model = copy.deepcopy(model).double().requires_grad_(False)
+    space, data = Space(model, priors), _checked(model, realizations)
+    return Target(model, data, space, ladder_for(model, method, limit, len(data)))
+
+
+def _checked(model: VariationalDPP, realizations: Any) -> Sequence[Tensor]:
+    data = model.measure.check(realizations)
+    if not data:
+        raise InputError("there are no realizations; a pattern of no points is written [[]]")
+    for index, realization in enumerate(data):
+        for first, second in repeated_rows(model.measure.locate(realization)).tolist():
+            raise InputError(
+                f"realization {index} has the same point in rows {first} and {second}, so its likelihood is zero "
+                "whatever the parameters; drop the duplicates"
+            )
+    return data
+
+
+def _run(
+    chains: list[Chain], target: Target, steps: int, guess: bool, store: Checkpoint | None, hidden: bool | None
+) -> None:
+    """The chains take turns, so that they have the same number of draws whenever the run stops."""
+    warmup = chains[0].warmup
+    total, done = warmup + steps, min(chain.cursor.step for chain in chains)
+    if done >= total:
+        return
+    for chain in chains:
+        chain.reserve(total)
+    # The first write comes at once, so that a path which cannot be written costs no steps.
+    due = 0.0
+    with tqdm(total=total, initial=done, unit=" steps", disable=hidden, leave=False) as bar:
+        try:
+            for step in range(done, total):
+                if store is not None and (now := time.monotonic()) >= due:
+                    store.write(chains)
+                    # A long record takes long to write, which must stay a small share of the time.
+                    due = now + max(_SECONDS_BETWEEN_WRITES, 50 * (time.monotonic() - now))
+                if step in (done, warmup):
+                    bar.set_description_str("Warming up" if step < warmup else "Sampling")
+                for chain in chains:
+                    if chain.cursor.step == step:
+                        chain.advance(target, guess)
+                bar.update()
+        finally:
+            if store is not None and due:
+                store.write(chains)

@@ -1,0 +1,145 @@
+"""The sampled parameters as one unconstrained vector, and the prior's density there."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from torchdpp.errors import InputError
+from torchdpp.kernels.parameters import constrained_parameters
+from torchdpp.mcmc.priors import Prior
+from torchdpp.variational.model import VariationalDPP
+
+
+class Slot(NamedTuple):
+    """Where a named parameter lives in a model: the raw tensor, the way to it from a value, and the values allowed."""
+
+    raw: nn.Parameter
+    to_raw: Callable[[Tensor], Tensor] | None
+    lower: Any = -math.inf
+    upper: Any = math.inf
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.raw.squeeze().shape)
+
+
+def slots_of(model: VariationalDPP) -> dict[str, Slot]:
+    """Under the names of ``parameter_values``, which lists the measure's parameters and then the kernel's."""
+    measure, slots = model.measure, []
+    for name in measure.parameter_names:
+        logarithm = getattr(measure, f"log_{name}", None)
+        slots.append(Slot(getattr(measure, name), None) if logarithm is None else Slot(logarithm, torch.log, 0.0))
+    for item in constrained_parameters(model.kernel):
+        if isinstance(item.owner, Kernel):
+            # A constraint without a transform is not enforced by GPyTorch, but still says what makes sense.
+            rule = getattr(item.owner, f"raw_{item.name}_constraint", item.constraint)
+            ends = () if rule is None else (rule.lower_bound, rule.upper_bound)
+            slots.append(Slot(item.raw, None if item.constraint is None else item.constraint.inverse_transform, *ends))
+    return dict(zip(model.parameter_values(), slots, strict=True))
+
+
+class Space:
+    """Maps a position in Rᵈ to parameter values, element by element, and sets them in the model.
+
+    An element ranges over the interval that its prior and its own constraint both allow. With one finite end,
+    the position is the logarithm of the distance from it; with two, the log-odds between them.
+
+    Attributes:
+        slots, priors, parts: For each sampled name, its place in the model, its prior, and its share of the vector.
+        lower, upper: Each element's interval, (d,).
+    """
+
+    def __init__(self, model: VariationalDPP, priors: Any) -> None:
+        slots = slots_of(model)
+        known = f"this model has {', '.join(slots)}" if slots else "this model has none"
+        if not isinstance(priors, Mapping) or not priors:
+            raise InputError(f"priors must map the name of at least one parameter to a distribution; {known}")
+        for name in priors:
+            if name not in slots:
+                raise InputError(f"there is a prior for {name!r}, which is not a parameter; {known}")
+        # In the model's order, so that the order of the priors does not change the draws.
+        self.slots = {name: slot for name, slot in slots.items() if name in priors}
+        self.priors = {name: Prior(name, priors[name], slot.shape) for name, slot in self.slots.items()}
+        stops = np.cumsum([slot.raw.numel() for slot in self.slots.values()]).tolist()
+        self.parts = dict(zip(self.slots, map(slice, [0, *stops], stops), strict=False))
+        self.lower, self.upper = np.concatenate([self._interval(name) for name in self.slots], axis=1)
+        self._ends = list(zip(self.lower.tolist(), self.upper.tolist(), strict=True))
+
+    @property
+    def dim(self) -> int:
+        return len(self._ends)
+
+    def values(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values (d,) at a position, and the logarithm of each one's derivative."""
+        pairs = [_constrain(z, *ends) for z, ends in zip(position.tolist(), self._ends, strict=True)]
+        values, log_slopes = zip(*pairs, strict=True)
+        return np.array(values), np.array(log_slopes)
+
+    def position(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`values`."""
+        return np.array([_unconstrain(x, *ends) for x, ends in zip(values.tolist(), self._ends, strict=True)])
+
+    def inside(self, values: np.ndarray) -> np.ndarray:
+        return (self.lower < values) & (values < self.upper)
+
+    def log_prior(self, values: np.ndarray) -> float:
+        """The density of the values. It is zero on the ends themselves, which only rounding reaches."""
+        if not self.inside(values).all():
+            return -math.inf
+        return sum(prior.log_density(values[self.parts[name]]) for name, prior in self.priors.items())
+
+    def assign(self, values: np.ndarray) -> None:
+        """Set the model's parameters. Gradients must be off."""
+        for name, slot in self.slots.items():
+            value = torch.from_numpy(values[self.parts[name]].reshape(slot.raw.shape)).to(slot.raw.device)
+            slot.raw.copy_(value if slot.to_raw is None else slot.to_raw(value))
+
+    def read(self, model: VariationalDPP) -> np.ndarray:
+        values = model.parameter_values()
+        return np.concatenate([np.ravel(values[name]) for name in self.slots])
+
+    def describe(self, values: np.ndarray) -> str:
+        return ", ".join(f"{name}={shown(values[part])}" for name, part in self.parts.items())
+
+    def _interval(self, name: str) -> np.ndarray:
+        slot, prior = self.slots[name], self.priors[name]
+        least, most = (
+            torch.as_tensor(end, dtype=torch.float64).expand(slot.raw.shape).flatten().cpu().numpy()
+            for end in (slot.lower, slot.upper)
+        )
+        interval = np.stack([np.maximum(prior.lower, least), np.minimum(prior.upper, most)])
+        if not (interval[0] < interval[1]).all():
+            raise InputError(
+                f"the prior of {name} lies between {shown(prior.lower)} and {shown(prior.upper)}, "
+                f"but the parameter must lie between {shown(least)} and {shown(most)}"
+            )
+        return interval
+
+
+def shown(values: np.ndarray) -> str:
+    text = ", ".join(f"{value:.6g}" for value in values[:6]) + (", …" if len(values) > 6 else "")
+    return text if len(values) == 1 else f"[{text}]"
+
+
+def _constrain(position: float, lower: float, upper: float) -> tuple[float, float]:
+    if math.isinf(lower) and math.isinf(upper):
+        return position, 0.0
+    if math.isinf(lower) or math.isinf(upper):
+        distance = math.exp(position) if position < 709 else math.inf
+        return (upper - distance if math.isinf(lower) else lower + distance), position
+    # Measured from the nearer end, which keeps its digits.
+    odds, width = math.exp(-abs(position)), upper - lower
+    distance = width * odds / (1 + odds)
+    log_slope = math.log(width) - abs(position) - 2 * math.log1p(odds)
+    return (lower + distance if position < 0 else upper - distance), log_slope
+
+
+def _unconstrain(value: float, lower: float, upper: float) -> float:
+    if math.isinf(lower):
+        return value if math.isinf(upper) else math.log(upper - value)
+    return math.log(value - lower) - (0.0 if math.isinf(upper) else math.log(upper - value))
