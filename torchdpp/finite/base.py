@@ -12,9 +12,11 @@ from torch.distributions import Distribution, constraints
 from torchdpp.errors import InputError
 from torchdpp.finite.checks import as_items, member_name
 from torchdpp.finite.forms import Form
+from torchdpp.finite.greedy import greedy_picks
 from torchdpp.finite.samplers import METHODS, Samplers
 from torchdpp.numerics.inputs import as_tensor, one_of, whole_number
 from torchdpp.sampling.randomness import numpy_generator
+from torchdpp.selection.result import Selection
 
 
 class FiniteDPP(Distribution):
@@ -26,6 +28,8 @@ class FiniteDPP(Distribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.boolean, 1)
+    # The items that conditioning has ruled out. The form cannot tell them from others without weight.
+    _excluded: frozenset[int] = frozenset()
 
     def __init__(self, form: Form, validate_args: bool | None, size: int | None = None) -> None:
         super().__init__(form.batch_shape, torch.Size([form.items]), validate_args)
@@ -67,6 +71,24 @@ class FiniteDPP(Distribution):
             nested = [nested[at * step : (at + 1) * step] for at in range(math.prod(shape[:depth]))]
         return nested
 
+    def greedy(self, k: int | None = None) -> Selection:
+        """A likely subset of k items, each pick the one that adds most to log det L; as :func:`torchdpp.select`.
+
+        Items that conditioning has included come first, with a gain of 0, and count toward k as they do in
+        ``with_size``. Excluded items are never picked. A k-DPP's k is by default its size.
+        """
+        form, certain = self._form, self._certain
+        k = whole_number(self._size + len(certain) if k is None and self._size is not None else k, "k", minimum=0)
+        if k > (most := form.items - len(self._excluded)):
+            raise InputError(f"k is {k}, but there are only {most} items{' not excluded' if self._excluded else ''}")
+        if k < len(certain):
+            raise InputError(f"k is {k}, but it counts the {len(certain)} items that conditioning has included")
+        picks, gains = greedy_picks(form, k - len(certain), form._others(certain, list(self._excluded)))
+        picks = torch.cat([picks.new_tensor(certain).expand(len(picks), -1), picks], dim=1)
+        gains, members = torch.nn.functional.pad(gains, (len(certain), 0)), self._members().flatten().to(picks.device)
+        shape = (*self.batch_shape, k)
+        return Selection(picks[members].reshape(shape), self._real(gains[members]).reshape(shape))
+
     def log_prob(self, value: Any) -> Tensor:
         """The log-probability of 0/1 or boolean masks (..., N); −inf for a subset that cannot occur."""
         form, masks = self._form, self._masks(value)
@@ -94,6 +116,7 @@ class FiniteDPP(Distribution):
             raise InputError(f"cannot condition on an event of probability zero{member_name(impossible)}")
         result = self._like(type(self), form, None if self._size is None else self._size - len(added))
         result._certain = sorted(self._certain + added)
+        result._excluded = self._excluded.union(as_items(exclude, "exclude", form.items))
         return result
 
     @property

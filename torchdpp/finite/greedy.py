@@ -1,0 +1,109 @@
+"""Greedy selection from each form of a finite DPP. All of them maximize det L, so one law gives one answer."""
+
+import torch
+from torch import Tensor
+
+from torchdpp.finite.checks import check_finite
+from torchdpp.finite.dense import DenseK
+from torchdpp.finite.features import FeatureL
+from torchdpp.finite.forms import Form, inverse_root
+from torchdpp.numerics.linalg import EPS, widened
+from torchdpp.selection.features import Rows, feature_noise, greedy_from_features
+from torchdpp.selection.lists import Lists
+from torchdpp.selection.spans import GramSpan
+from torchdpp.selection.stepwise import stepwise_greedy
+
+
+@torch.no_grad()
+def greedy_picks(form: Form, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+    """k of the ``free`` items (N,) and their gains, for each of the form's B kernels: (B, k) each."""
+    count = form.batch_shape.numel()
+    if not count or not k:
+        return free.new_empty(count, k, dtype=torch.long), free.new_empty(count, k, dtype=torch.float64)
+    # Even without validation: NaN would pass for an item without weight.
+    check_finite(form.matrix, "the kernel")
+    matrix = form.matrix.detach().resolve_conj().resolve_neg().reshape(count, *form.matrix.shape[-2:])
+    if isinstance(form, FeatureL):
+        picks, keys = _from_features(form, matrix, k, free)
+    else:
+        diagonal = widened(matrix.diagonal(dim1=-2, dim2=-1)).real
+        noise = (4 * form.eps + 16 * EPS) * form.reference.reshape(count, -1) / diagonal.clamp_min(0)
+        if isinstance(form, DenseK):
+            values, vectors = form.eigen
+            members = zip(values.reshape(count, -1), vectors.reshape(matrix.shape), noise, strict=True)
+            parts = [_from_spectrum(*member, k, free) for member in members]
+            picks, keys = torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+        else:
+            picks, keys = _from_matrix(matrix, diagonal, noise, k, free)
+    return picks, 2 * keys
+
+
+def _lists(weights: Tensor, noise: Tensor, free: Tensor) -> Lists:
+    """One list for each row of weights. An item that conditioning has left only rounding of gets no weight."""
+    members, lost = torch.arange(len(weights), device=free.device), ~(noise < 1)
+    weights, noise = weights.masked_fill(lost, -torch.inf), noise.masked_fill(lost, 1)
+    return Lists(members, weights, weights, free.expand_as(weights), noise, members.new_empty(len(members), 0))
+
+
+def _measured(features: Tensor) -> tuple[Rows, Tensor]:
+    rows = Rows.of(features)
+    return rows, -rows.scales.log() if rows.log_lengths is None else rows.log_lengths
+
+
+def _from_features(form: Form, features: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+    rows, weights = _measured(features.to(torch.promote_types(features.dtype, torch.float32)))
+    noise = torch.full_like(weights, feature_noise(form.eps))
+    if form._reference is not None:
+        noise *= (form.reference.reshape(weights.shape).log() - 2 * weights).exp()
+    return greedy_from_features(rows, _lists(weights, noise, free), k)
+
+
+def _from_matrix(matrix: Tensor, diagonal: Tensor, noise: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+    all_scales = inverse_root(diagonal) * (noise < 1)
+
+    def span(lists: Lists, items: Tensor) -> GramSpan:
+        scales = all_scales[lists.members[:, None], items]
+
+        def columns(picks: Tensor) -> Tensor:
+            # Rows lie together in memory, and columns are their conjugates.
+            rows = matrix[lists.members[:, None, None], items.gather(1, picks)[..., None], items[:, None, :]]
+            return widened(rows).mH * scales[..., None] * scales.gather(1, picks)[:, None, :]
+
+        return GramSpan(columns, lists.noise, k, checked=False)
+
+    return stepwise_greedy(span, _lists(0.5 * diagonal.log(), noise, free), k, None, 2 * k + 16)
+
+
+def _from_spectrum(values: Tensor, vectors: Tensor, noise: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+    """From one K. An eigenvalue of 1 is an infinite one of L, and the picks are their limit as it grows.
+
+    So the first picks are those of the projection on these eigenvectors, and the others are conditioned on them.
+    """
+
+    def pick(features: Tensor, count: int, free: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
+        rows, weights = _measured(features[None])
+        # What cancellation has left of an item is known only as well as the whole.
+        shares = noise * (before / features.abs().square().sum(dim=-1))
+        return greedy_from_features(rows, _lists(weights, shares[None], free), count)
+
+    between = (values > 0) & (values < 1)
+    certain, rest = vectors[:, values == 1], vectors[:, between] * (values / (1 - values))[between].sqrt()
+    size, whole = certain.shape[1], rest.abs().square().sum(dim=-1)
+    if not size and between.any():
+        return pick(rest, k, free, whole)
+    rows, weights = _measured((vectors * values.sqrt())[None])
+    lists = _lists(weights, noise[None], free)
+    picks, keys = lists.history, weights[:, :0]
+    if size:
+        picks, keys = pick(certain, min(k, size), free, certain.abs().square().sum(dim=-1))
+    if k > size and between.any():
+        coefficients = torch.linalg.solve(certain[picks[0]], certain, left=False)
+        before = whole + coefficients.abs().square() @ whole[picks[0]]
+        more, more_keys = pick(rest - coefficients @ rest[picks[0]], k - size, lists.after(picks).free[0], before)
+        gaining = more_keys.isfinite()
+        picks, keys = torch.cat([picks, more[gaining][None]], dim=1), torch.cat([keys, more_keys[gaining][None]], dim=1)
+    if picks.shape[1] < k:
+        # Without an L, closeness is judged by K.
+        more, more_keys = rows.stepwise(lists.after(picks), k - picks.shape[1], None, spent=True)
+        picks, keys = torch.cat([picks, more], dim=1), torch.cat([keys, more_keys], dim=1)
+    return picks, keys

@@ -1,0 +1,1 @@
+"""Greedy selection, as functions of tensors."""

@@ -1,0 +1,99 @@
+"""Greedy selection where the correlation of two items is the cosine of their features."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpp.numerics.linalg import widened
+from torchdpp.selection.lazy import lazy_greedy, squared_lengths
+from torchdpp.selection.lists import NO_ITEM, TIE, Lists
+from torchdpp.selection.spans import FeatureSpan
+from torchdpp.selection.stepwise import stepwise_greedy
+
+# Between these, no square or product of a row's entries leaves the range of float64.
+_SHORTEST, _LONGEST = 1e-120, 1e120
+
+
+class Rows(NamedTuple):
+    """Features, with what is known of each row's length.
+
+    Attributes:
+        features: (M, N, D). Rows of extreme length are rescaled.
+        scales: What gives each of those rows unit length, (M, N); 0 if it is zero or not finite.
+        log_lengths: Of the rows as they were given, (M, N); NaN if not finite. None if all rows are ordinary.
+    """
+
+    features: Tensor
+    scales: Tensor
+    log_lengths: Tensor | None
+
+    @classmethod
+    def of(cls, features: Tensor) -> "Rows":
+        if is_compiled(features):
+            features = features.contiguous()
+            squares = squared_lengths(features.numpy().reshape(-1, features.shape[-1]))
+            lengths = torch.from_numpy(np.sqrt(squares).reshape(features.shape[:-1]))
+        else:
+            parts = features.flatten(0, 1).split(2**14)
+            lengths = torch.cat([torch.linalg.vector_norm(widened(part), dim=-1) for part in parts])
+            lengths = lengths.reshape(features.shape[:-1])
+        shortest, longest = lengths.aminmax()
+        if shortest.item() > _SHORTEST and longest.item() < _LONGEST:
+            return cls(features, lengths.reciprocal(), None)
+        odd = ~((lengths > _SHORTEST) & (lengths < _LONGEST))
+        peaks = torch.ones_like(lengths).masked_scatter(odd, features[odd].abs().amax(dim=-1).double())
+        usable = peaks.isfinite() & (peaks > 0)
+        if (extreme := odd & usable).any():
+            features = features.clone()
+            features[extreme] /= peaks[extreme][:, None]
+            lengths[extreme] = torch.linalg.vector_norm(features[extreme], dim=-1)
+        log_lengths = (lengths.log() + peaks.log()).masked_fill(~peaks.isfinite(), torch.nan)
+        return cls(features, torch.where(usable, lengths.reciprocal(), 0.0), log_lengths)
+
+    def span(self, lists: Lists, items: Tensor) -> FeatureSpan:
+        where = lists.members[:, None], items
+        scales = self.scales[where][..., None]
+        return FeatureSpan(widened(self.features[where]).mul_(scales).masked_fill_(scales == 0, 0), lists.noise)
+
+    def stepwise(self, lists: Lists, k: int, window: int | None, spent: bool = False) -> tuple[Tensor, Tensor]:
+        width = (1 if spent else 3) * self.features.shape[-1] + 2 * (window or 0) + 16
+        return stepwise_greedy(self.span, lists, k, window, width, spent)
+
+
+def is_compiled(features: Tensor) -> bool:
+    return features.is_cpu and not features.is_complex()
+
+
+def feature_noise(eps: float) -> float:
+    """The residual that rounding may leave of a dependent row, with room for picks that are nearly dependent."""
+    return 1e-10 if eps > 1e-10 else 1e-20
+
+
+def greedy_from_features(rows: Rows, lists: Lists, k: int, window: int | None = None) -> tuple[Tensor, Tensor]:
+    """Picks and their keys, (B, k) each."""
+    if not is_compiled(rows.features):
+        return rows.stepwise(lists, k, window)
+    count, first = lists.history.shape
+    order, found = np.full((count, first + k), NO_ITEM, dtype=np.int64), np.full((count, k), -np.inf)
+    order[:, :first] = lists.history.numpy()
+    # One memory layout, so that there is one compilation for each dtype.
+    arrays = (
+        rows.features.numpy(),
+        rows.scales.numpy(),
+        lists.members.numpy(),
+        np.where(lists.free.numpy(), lists.weights.numpy(), -np.inf),
+        lists.noise.numpy(),
+    )
+    complete = lazy_greedy(*map(np.ascontiguousarray, arrays), order, found, window or first + k, TIE)
+    picks, keys = torch.from_numpy(np.ascontiguousarray(order[:, first:])), torch.from_numpy(found)
+    if complete:
+        return picks, keys
+    rest, missing = lists.after(picks), picks == NO_ITEM
+    if (stalled := missing[:, -1] & rest.free.any(dim=1)).any():
+        needed = missing[stalled].sum(dim=1, keepdim=True)
+        more, more_keys = rows.stepwise(rest.some(stalled), int(needed.max()), window, spent=window is None)
+        wanted, holes = torch.arange(more.shape[1]) < needed, missing & stalled[:, None]
+        picks[holes], keys[holes] = more[wanted], more_keys[wanted]
+    return picks, keys

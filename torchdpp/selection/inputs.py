@@ -1,0 +1,93 @@
+"""Checks on the arguments of ``select``. None of them copies the features or passes over them."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import as_tensor
+from torchdpp.selection.lists import NO_ITEM
+
+
+def as_features(value: Any) -> Tensor:
+    """Floating or complex features (..., N, D), in at least single precision."""
+    shared = isinstance(value, np.ndarray) and value.dtype in (np.float32, np.float64) and value.flags.carray
+    features = torch.from_numpy(value) if shared else as_tensor(value, "features").detach()
+    if features.ndim < 2 or features.shape[-1] == 0:
+        raise InputError(f"features must have shape (..., N, D), a row for each item, not {tuple(features.shape)}")
+    if features.layout != torch.strided:
+        features = features.to_dense()
+    if features.is_floating_point() or features.is_complex():
+        return features.to(torch.promote_types(features.dtype, torch.float32)).resolve_conj().resolve_neg()
+    return features.double()
+
+
+def as_log_quality(value: Any, features: Tensor) -> Tensor:
+    quality = _per_item(value, "log_quality", features)
+    if quality.is_complex() or quality.dtype == torch.bool:
+        raise InputError(f"log_quality must be real numbers, not {str(quality.dtype).removeprefix('torch.')}")
+    return quality
+
+
+def as_mask(value: Any, name: str, features: Tensor) -> Tensor:
+    mask = _per_item(value, name, features)
+    if mask.dtype != torch.bool and ((mask != 0) & (mask != 1)).any():
+        raise InputError(f"{name} must hold only true and false, or 1 and 0")
+    return mask.bool()
+
+
+def as_history(value: Any, features: Tensor, ordered: bool) -> Tensor:
+    """The items already chosen, (..., H), from indices or masks. Shorter rows start with ``NO_ITEM``."""
+    items, unordered = features.shape[-2], isinstance(value, set | frozenset)
+    given = torch.atleast_1d(as_tensor(sorted(value) if unordered else value, "given")).to(features.device)
+    if not given.numel():
+        return given.new_empty(*given.shape[:-1], 0, dtype=torch.long)
+    is_mask = given.dtype == torch.bool or given.is_floating_point() or given.is_complex()
+    if is_mask and given.shape[-1] != items:
+        raise InputError(
+            f"given must be whole item indices or a mask of shape (..., {items}), "
+            f"not {given.dtype} of shape {tuple(given.shape)}"
+        )
+    if ordered and (is_mask or unordered):
+        raise InputError("with a window, given must be indices in the order chosen, not a mask or a set")
+    if is_mask:
+        chosen = as_mask(given, "given, unless it is whole item indices,", features)
+        indices = torch.where(chosen, torch.arange(items, device=chosen.device), NO_ITEM)
+        return indices.sort(dim=-1).values[..., items - int(chosen.sum(dim=-1).max()) :]
+    given = given.long()
+    if (unknown := (given < 0) | (given >= items)).any():
+        raise InputError(f"given holds item {int(given[unknown][0])}, but the items run from 0 to {items - 1}")
+    ascending = given.sort(dim=-1).values
+    if (repeated := ascending.diff(dim=-1) == 0).any():
+        raise InputError(f"given holds item {int(ascending[..., 1:][repeated][0])} twice; a mask must be boolean")
+    return given
+
+
+def batch_shape(shapes: dict[str, torch.Size]) -> tuple[int, ...]:
+    """What the batch shapes of the named arguments broadcast to."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise InputError(f"the batch shapes do not broadcast: {listed}") from None
+
+
+def first_place(faulty: Tensor, batch: tuple[int, ...]) -> str:
+    """The first faulty item of flattened lists (B, N), as "row 3 of list [1, 0]"."""
+    row, item = faulty.nonzero()[0].tolist()
+    return f"row {item} of {list_name(row, batch)}" if batch else f"row {item}"
+
+
+def list_name(row: int, batch: tuple[int, ...]) -> str:
+    return f"list {[int(index) for index in np.unravel_index(row, batch)]}"
+
+
+def _per_item(value: Any, name: str, features: Tensor) -> Tensor:
+    tensor, items = as_tensor(value, name).detach().to(features.device), features.shape[-2]
+    if tensor.shape[-1:] != (items,):
+        raise InputError(
+            f"{name} must have shape (..., {items}), an entry for each row of features, not {tuple(tensor.shape)}"
+        )
+    return tensor

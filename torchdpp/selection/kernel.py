@@ -1,0 +1,57 @@
+"""Greedy selection under a GPyTorch kernel, of which only the diagonal and the picks' columns are computed."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.kernels.function import KernelFunction
+from torchdpp.kernels.structure import check_kernel
+from torchdpp.selection.lists import Lists
+from torchdpp.selection.spans import GramSpan
+from torchdpp.selection.stepwise import stepwise_greedy
+
+# The precision assumed of a kernel's values, which take a few steps in float64.
+KERNEL_NOISE = 2e-14
+
+
+class KernelItems:
+    """Features (M, N, D) under a kernel. Rows that are not ``real`` (M, N) are never shown to it."""
+
+    def __init__(self, kernel: Any, features: Tensor, real: Tensor) -> None:
+        check_kernel(kernel, features.shape[-1])
+        self.features, self.real = features, real
+        self.function = KernelFunction(kernel, features.new_zeros(features.shape[-1], dtype=torch.float64))
+        self.diagonal = torch.zeros_like(real, dtype=torch.float64)
+        for where in real.nonzero().split(2**12):
+            if len(where):
+                self.diagonal[where.unbind(1)] = self.function.diagonal(features[where.unbind(1)].double())
+        if (self.diagonal < 0).any():
+            raise InputError("the kernel is negative between an item and itself, so it defines no DPP")
+        # What stands in for padding: the first real row of the same features, or else of any.
+        first = real.byte().argmax(dim=1)
+        own = features[torch.arange(len(real), device=real.device), first]
+        self._stand_ins = torch.where(real.any(dim=1)[:, None], own, own[real.any(dim=1).byte().argmax()]).double()
+
+    def greedy(self, lists: Lists, k: int, window: int | None) -> tuple[Tensor, Tensor]:
+        """Picks and their keys, (B, k) each."""
+        room = window or lists.history.shape[1] + k
+        width = 4 * self.features.shape[-1] + room + 4 * (window or lists.history.shape[1]) + 16
+        return stepwise_greedy(lambda some, items: self._span(some, items, room), lists, k, window, width)
+
+    def _span(self, lists: Lists, items: Tensor, room: int) -> GramSpan:
+        where, stand_ins = (lists.members[:, None], items), self._stand_ins[lists.members, None]
+        points = torch.where(self.real[where][..., None], self.features[where].double(), stand_ins)
+        if self.function.shift_invariant:
+            # Offsets keep their digits where coordinates are large.
+            points -= stand_ins
+        scales = torch.where(self.diagonal[where] > 0, self.diagonal[where].rsqrt(), 0.0)
+
+        def columns(picks: Tensor) -> Tensor:
+            picked = points.take_along_dim(picks[..., None], dim=1)
+            # A single list asks nothing of the kernel's batching.
+            values = self.function(points, picked) if len(points) > 1 else self.function(points[0], picked[0])
+            return values * scales[..., None] * scales.gather(1, picks)[:, None, :]
+
+        return GramSpan(columns, lists.noise, room, checked=True)

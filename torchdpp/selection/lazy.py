@@ -1,0 +1,168 @@
+"""The compiled loop: lazy greedy selection from real features on the CPU.
+
+A residual only falls as picks are added, so an old one bounds the present one, and only items whose bound is the
+highest are brought up to date (Minoux's lazy greedy; for DPPs, Hemmi et al., 2022). Two things differ here:
+
+- Residuals come from an orthonormal basis of the picks' features, not from a Cholesky factor. An item's state is
+  then a few numbers, and a nearly dependent pick costs the others no digits.
+- Under a window a residual can rise. But one taken against the latest few picks is a bound until the oldest of
+  those leaves the window. So the basis is built newest first, and each bound has a date on which it expires.
+"""
+
+import math
+
+import numpy as np
+
+from torchdpp.numerics.compiled import compiled
+
+
+@compiled
+def squared_lengths(rows: np.ndarray) -> np.ndarray:
+    """Of rows (n, D), summed in float64. This one pass over the features also reveals any that are not finite."""
+    squares = np.empty(len(rows))
+    for row in range(len(rows)):
+        total = 0.0
+        for axis in range(rows.shape[1]):
+            value = np.float64(rows[row, axis])
+            total += value * value
+        squares[row] = total
+    return squares
+
+
+@compiled
+def lazy_greedy(
+    features: np.ndarray,
+    scales: np.ndarray,
+    members: np.ndarray,
+    weights: np.ndarray,
+    noise: np.ndarray,
+    order: np.ndarray,
+    keys: np.ndarray,
+    window: int,
+    tie: float,
+) -> bool:
+    """Write picks and their keys for as long as gains are finite, and return whether that was always so.
+
+    Args:
+        features: (M, N, D).
+        scales: What gives each row unit length, (M, N); 0 for a row that counts as zero.
+        members: As in ``Lists``, like ``noise``.
+        weights: As in ``Lists``, but −inf where an item is not free. Overwritten.
+        order: Each list's history, followed by room for its picks, (B, H + k).
+        keys: Room for (B, k).
+        window: How many of the latest entries of ``order`` count.
+        tie: How close two keys must be to tie.
+    """
+    items, dim = features.shape[1], features.shape[2]
+    end = order.shape[1]
+    first = end - keys.shape[1]
+    leaves = 1
+    while leaves < items:
+        leaves *= 2
+    # A tournament over the items in their order. Unlike a heap, it finds the first item above a threshold.
+    tree = np.empty(2 * leaves)
+    # Overlaps are taken four at a time, so the basis has spare rows.
+    basis, vector = np.zeros((min(dim, window) + 4, dim)), np.empty(dim)
+    # For each basis vector and for each item's bound: the oldest position in `order` that it rests on.
+    source, oldest = np.empty(len(basis), np.int64), np.empty(items, np.int64)
+    # Each item's residual against the first `done` basis vectors, and its value when last computed afresh.
+    residual, afresh, done = np.empty(items), np.empty(items), np.empty(items, np.int64)
+
+    def unexplained(member: int, item: int, count: int) -> float:
+        """Leave in ``vector`` the item's unit row less its part in the first basis vectors; return its square."""
+        scale, square = scales[member, item], 1.0
+        if scale == 0:
+            return 0.0
+        for axis in range(dim):
+            vector[axis] = features[member, item, axis] * scale
+        for _ in range(2):
+            for index in range(count):
+                overlap = 0.0
+                for axis in range(dim):
+                    overlap += basis[index, axis] * vector[axis]
+                for axis in range(dim):
+                    vector[axis] -= overlap * basis[index, axis]
+            square = 0.0
+            for axis in range(dim):
+                square += vector[axis] * vector[axis]
+            # A second pass is needed only after cancellation.
+            if square > 0.25:
+                break
+        return square
+
+    complete = True
+    for row in range(len(order)):
+        member, rank, absorbed = members[row], 0, 0
+        for step in range(first, end):
+            start = max(step - window, 0)
+            if start > 0 or step == first:
+                for item in range(items):
+                    residual[item], afresh[item], done[item] = 1.0, 1.0, 0
+                    if step == first or oldest[item] < start:
+                        tree[leaves + item], oldest[item] = weights[row, item], end
+                for node in range(leaves + items, 2 * leaves):
+                    tree[node] = -np.inf
+                for node in range(leaves - 1, 0, -1):
+                    tree[node] = max(tree[2 * node], tree[2 * node + 1])
+                rank, absorbed = 0, start
+
+            for position in range(step - 1, absorbed - 1, -1):
+                item = order[row, position]
+                if item >= 0 and rank < dim:
+                    square = unexplained(member, item, rank)
+                    if square > noise[row, item]:
+                        factor = 1 / math.sqrt(square)
+                        for axis in range(dim):
+                            basis[rank, axis] = vector[axis] * factor
+                        source[rank] = min(position, source[rank - 1]) if rank else position
+                        rank += 1
+            absorbed = step
+
+            # First find the highest key that is up to date, then the first item that ties with it.
+            pick, best, settled = -1, -np.inf, False
+            while pick < 0 and rank < dim and tree[1] > -np.inf:
+                threshold, node = best - tie if settled else tree[1], 1
+                while node < leaves:
+                    node = 2 * node + (tree[2 * node] < threshold)
+                item = node - leaves
+                count, key = done[item], -np.inf
+                if count < rank:
+                    left, weight = residual[item], weights[row, item]
+                    beaten, scale = math.exp(2 * (best - 2 * tie - weight)), scales[member, item]
+                    while True:
+                        a = b = c = d = 0.0
+                        for axis in range(dim):
+                            value = np.float64(features[member, item, axis])
+                            a += value * basis[count, axis]
+                            b += value * basis[count + 1, axis]
+                            c += value * basis[count + 2, axis]
+                            d += value * basis[count + 3, axis]
+                        more = rank - count
+                        left -= (a * a + (more > 1) * b * b + (more > 2) * c * c + (more > 3) * d * d) * scale * scale
+                        count = min(count + 4, rank)
+                        # Subtraction has cost too many digits.
+                        if left < 1e-4 * afresh[item]:
+                            left = afresh[item] = unexplained(member, item, count)
+                        if count == rank or left < beaten or left <= noise[row, item]:
+                            break
+                    residual[item], done[item], oldest[item] = left, count, source[count - 1]
+                    if left > noise[row, item]:
+                        key = weight + 0.5 * math.log(left)
+                    if count == rank and not settled:
+                        best = max(best, key)
+                elif settled:
+                    pick, keys[row, step - first] = item, tree[node]
+                    weights[row, item] = -np.inf
+                else:
+                    best, settled = tree[1], True
+                    continue
+                tree[node] = key
+                while node > 1:
+                    key = max(key, tree[node ^ 1])
+                    node >>= 1
+                    tree[node] = key
+            if pick < 0:
+                complete = False
+                break
+            order[row, step] = pick
+    return complete
