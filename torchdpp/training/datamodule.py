@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Sampler
 
 from torchdpp.errors import InputError
+from torchdpp.measures.base import Measure
+from torchdpp.measures.subsets import Subsets
 from torchdpp.numerics.inputs import as_tensor, whole_number
 from torchdpp.training.lightning import LightningDataModule
 
@@ -16,10 +16,13 @@ from torchdpp.training.lightning import LightningDataModule
 class RealizationDataModule(LightningDataModule):
     """Batches of realizations, each batch a list, since their sizes differ.
 
+    Under DDP, give every process all the realizations. Each batch is dealt out among them, with none repeated.
+
     Args:
-        realizations: Point patterns (n, d), or lists of item indices.
+        realizations: Point patterns (n, d), or lists of item indices or ids.
         validation: More of them, which are scored but not trained on.
-        batch_size: Realizations to a step, shuffled each epoch. By default all at once, as L-BFGS needs.
+        batch_size: Realizations to a step, over all processes, shuffled each epoch. By default all at once, as
+            L-BFGS and CMA-ES need.
         seed: With the epoch, it fixes the order.
     """
 
@@ -36,22 +39,64 @@ class RealizationDataModule(LightningDataModule):
         # Epochs that earlier trainers of the same fit have run.
         self._epochs_before = 0
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> "Batches":
         shuffled = self.batch_size is not None and self.batch_size < len(self.realizations)
         order = _EpochOrder(len(self.realizations), self.seed, self._epochs_before) if shuffled else None
-        return self._loader(self.realizations, order)
+        return Batches(self.realizations, self.batch_size, order, self._share())
 
     def val_dataloader(self) -> Any:
-        return self._loader(self.validation, None) if self.validation else []
+        return Batches(self.validation, self.batch_size, None, self._share()) if self.validation else []
 
-    def _loader(self, items: Any, order: Sampler[int] | None) -> DataLoader[Any]:
-        # Without a generator of its own, a loader advances the global one.
-        return DataLoader(
-            items, self.batch_size or len(items), sampler=order, collate_fn=list, generator=torch.Generator()
-        )
+    def _share(self) -> slice:
+        trainer = self.trainer
+        return slice(None) if trainer is None else slice(trainer.global_rank, None, trainer.world_size)
 
 
-class _EpochOrder(Sampler[int]):
+class Batch(list[Tensor]):
+    """Realizations that come back at every epoch, and so are worth checking only once."""
+
+    _checked: tuple[Measure, Any, list[Tensor]] | None = None
+
+    def checked_by(self, measure: Measure) -> list[Tensor]:
+        device = measure.center.device
+        if self._checked is None or self._checked[:2] != (measure, device):
+            self._checked = measure, device, measure.check(self)
+        return self._checked[2]
+
+
+class Batches:
+    """This process's share of each batch, which may be empty.
+
+    It is not a ``DataLoader``, which Lightning would give a sampler that pads the shares with repeats.
+    """
+
+    batch_sampler = None
+
+    def __init__(
+        self,
+        dataset: list[Tensor],
+        batch_size: int | None,
+        sampler: "_EpochOrder | None" = None,
+        share: slice = slice(None),
+    ) -> None:
+        self.dataset, self.batch_size, self.sampler, self._share = dataset, batch_size or len(dataset), sampler, share
+        self._starts = range(0, len(dataset), self.batch_size)
+        self._fixed = [] if sampler else [Batch(dataset[at : at + self.batch_size][share]) for at in self._starts]
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __iter__(self) -> Iterator[list[Tensor]]:
+        if self.sampler is None:
+            yield from self._fixed
+            return
+        # Not before the first batch is asked for: a trainer that resumes sets the epoch after it calls iter.
+        order = list(self.sampler)
+        for at in self._starts:
+            yield [self.dataset[index] for index in order[at : at + self.batch_size][self._share]]
+
+
+class _EpochOrder:
     """A permutation that depends on the seed and the epoch alone, so that a resumed run repeats it."""
 
     def __init__(self, size: int, seed: int, first_epoch: int) -> None:
@@ -68,7 +113,14 @@ class _EpochOrder(Sampler[int]):
         return iter(generator.permutation(self.size).tolist())
 
 
-def _as_list(realizations: Any, name: str) -> list[Tensor]:
+def _as_list(realizations: Any, name: str) -> list[Any]:
+    if isinstance(realizations, Subsets):
+        return realizations
     if not isinstance(realizations, Iterable) or isinstance(realizations, str | Mapping):
         raise InputError(f"{name}s must be a list with one entry each, not {type(realizations).__name__}")
-    return [as_tensor(item, f"{name} {index}") for index, item in enumerate(realizations)]
+    return [item if _is_named(item) else as_tensor(item, f"{name} {index}") for index, item in enumerate(realizations)]
+
+
+def _is_named(item: Any) -> bool:
+    """Whether this is a set, or a list of ids, which only the measure can turn into indices."""
+    return isinstance(item, set | frozenset) or (isinstance(item, list | tuple) and any(type(x) is str for x in item))

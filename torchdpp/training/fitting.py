@@ -20,7 +20,7 @@ from torchdpp.training.baseline import poisson_log_likelihood, shows_repulsion
 from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.journal import Journal, Progress
 from torchdpp.training.lightning import contained
-from torchdpp.training.module import DPPModule
+from torchdpp.training.module import DPPModule, require_one_batch
 from torchdpp.training.monitor import Monitor, history_row
 from torchdpp.training.optimizer import NOT_FINITE
 from torchdpp.training.result import FitResult
@@ -79,7 +79,7 @@ def fit(
         >>> result = td.fit(td.VariationalDPP(RBFKernel(), td.UniformMeasure(window)), [points])
         >>> result.model.kernel.lengthscale, result.log_likelihood, result.converged
     """
-    module = DPPModule(model, optimizer=optimizer, learning_rate=learning_rate, schedule=schedule)
+    module = DPPModule(model, optimizer=optimizer, learning_rate=learning_rate, schedule=schedule, seed=seed)
     gap, max_epochs = positive_number(gap, "gap"), whole_number(max_epochs, "max_epochs")
     limit = None if max_inducing is None else whole_number(max_inducing, "max_inducing")
     one_of(start, "start", ("data", "model"))
@@ -92,8 +92,7 @@ def fit(
     )
     if not any(map(len, data.realizations)):
         raise InputError("every realization is empty, so there is nothing to fit")
-    if optimizer == "lbfgs" and len(data.train_dataloader()) > 1:
-        raise InputError("L-BFGS needs all realizations in one batch; leave out batch_size, or use Adam")
+    require_one_batch(optimizer, len(data.train_dataloader()))
     require_room(list(map(len, data.realizations)), data.batch_size)
     refine, resume = flag(refine, "refine"), flag(resume, "resume")
     journal = Journal(log, checkpoint, None if progress is None else flag(progress, "progress"), resume)

@@ -1,31 +1,46 @@
 """The Lightning module that maximizes the lower bound on the likelihood."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
 from torchdpp.errors import InputError
 from torchdpp.kernels.parameters import log_prior
 from torchdpp.numerics.bounds import Bounds
-from torchdpp.numerics.inputs import one_of, positive_number
+from torchdpp.numerics.distributed import sharing_items, summed
+from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.training.coordinates import coordinates_of
+from torchdpp.training.datamodule import Batch
+from torchdpp.training.evolution import MOST_COORDINATES, Evolution, count_of, require_searchable
 from torchdpp.training.lightning import LightningModule
 from torchdpp.training.optimizer import BlockOptimizer
 from torchdpp.variational.model import VariationalDPP
+
+_LEARNING_RATES = {"lbfgs": 1.0, "adam": 0.05, "cma": 0.3}
+
+
+class _Score(NamedTuple):
+    loss: float
+    total: Bounds
+    size: int
 
 
 class DPPModule(LightningModule):
     """Trains a model in place, from the parameters that it has, under a trainer of either Lightning package.
 
     The loss is the negative lower bound per realization, with the kernel's priors if it has any. It logs
-    ``train_lower``, ``train_upper``, ``val_lower`` and ``val_upper``, as means per realization.
+    ``train_lower``, ``train_upper``, ``val_lower`` and ``val_upper``, as means per realization. Under DDP the
+    processes share the items of a finite ground set, and the loss and the logs are those of all their batches.
 
     Args:
         model: The model. Parameters with ``requires_grad=False`` stay fixed.
-        optimizer: ``"lbfgs"``, which needs all realizations in one batch, or ``"adam"``.
+        optimizer: ``"lbfgs"``, ``"adam"`` or ``"cma"``. Only Adam takes more than one batch.
         learning_rate: In units of log-parameters and of lengthscales. By default 1 for L-BFGS, 0.05 for Adam.
+            For CMA-ES it is the first generation's standard deviation, by default 0.3.
         schedule: ``"joint"``, or ``"alternating"`` between the parameters and the inducing points.
+        seed: It fixes the draws of CMA-ES.
 
     Example:
         >>> trainer = pytorch_lightning.Trainer(max_epochs=20)
@@ -39,60 +54,103 @@ class DPPModule(LightningModule):
         optimizer: str = "lbfgs",
         learning_rate: float | None = None,
         schedule: str = "joint",
+        seed: int = 0,
     ) -> None:
         super().__init__()
         if not isinstance(model, VariationalDPP):
             raise InputError(f"model must be a VariationalDPP, not {type(model).__name__}")
         self.model = model
-        self.method = one_of(optimizer, "optimizer", ("lbfgs", "adam"))
+        self.method = one_of(optimizer, "optimizer", tuple(_LEARNING_RATES))
         self.schedule = one_of(schedule, "schedule", ("joint", "alternating"))
-        default = 1.0 if self.method == "lbfgs" else 0.05
+        default = _LEARNING_RATES[self.method]
         self.learning_rate = default if learning_rate is None else positive_number(learning_rate, "learning_rate")
-        # The loss and the summed bounds at this step's best point: logs must not average a line search's trials.
-        self._best: tuple[float, Bounds] | None = None
+        self.seed = whole_number(seed, "seed", minimum=0)
+        if self.method == "cma":
+            require_searchable(*coordinates_of(model))
+        # This step's best point: logs must not average a line search's trials.
+        self._best: _Score | None = None
 
     def forward(self, realizations: Any) -> Bounds:
         return self.model(realizations)
 
-    def configure_optimizers(self) -> BlockOptimizer:
+    def configure_optimizers(self) -> BlockOptimizer | Evolution:
         parameters, inducing = coordinates_of(self.model)
-        blocks = [parameters + inducing] if self.schedule == "joint" else [inducing, parameters]
+        if self.method == "cma" and parameters and count_of(parameters + inducing) > MOST_COORDINATES:
+            # Refinement has added more points than can be searched; they stay where it put them.
+            inducing = []
         if not parameters + inducing:
             raise InputError("the model has nothing to learn: all its parameters are fixed")
+        blocks = [parameters + inducing] if self.schedule == "joint" else [inducing, parameters]
+        blocks = [block for block in blocks if block]
         # Many inducing points need many iterations, and each step begins with an evaluation of its own.
-        iterations = 5 if inducing and self.method == "lbfgs" else 1
-        return BlockOptimizer([block for block in blocks if block], self.method, self.learning_rate, iterations)
+        iterations = 5 if inducing and self.method != "adam" else 1
+        if self.method == "cma":
+            return Evolution(blocks, self.learning_rate, iterations, self.seed, self._agreed)
+        return BlockOptimizer(blocks, self.method, self.learning_rate, iterations)
 
     def on_train_start(self) -> None:
-        if self.method == "lbfgs" and self.trainer.world_size > 1:
-            raise InputError("L-BFGS runs on one process only; use optimizer='adam' or one device")
-        if self.method == "lbfgs" and len(self._loader()) > 1:
-            raise InputError("L-BFGS needs all realizations in one batch; leave out batch_size, or use Adam")
+        require_one_batch(self.method, len(self._loader()))
+        if isinstance(wrapper := self.trainer.strategy.model, DistributedDataParallel):
+            # They were made equal at the start and never change, and a catalogue's features are many.
+            wrapper.broadcast_buffers = False
+        elif self.trainer.world_size > 1:
+            raise InputError(f"several processes need strategy='ddp', not {type(self.trainer.strategy).__name__}")
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """The measure's check moves realizations, and faster than a walk over them would."""
+        return batch
 
     def on_train_batch_start(self, batch: list[Tensor], batch_idx: int) -> None:
         self._best = None
 
     def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
-        total = self.model(batch).sum()
-        loss = -total.lower / len(batch) - log_prior(self.model.kernel) / len(self._loader().dataset)
-        if self._best is None or loss < self._best[0]:
-            self._best = loss.item(), Bounds(total.lower.detach(), total.upper.detach())
+        with torch.set_grad_enabled(self.method != "cma"):
+            # DDP waits for every parameter's gradient, even on a rank whose share does not touch it. Made first,
+            # this is differentiated last, so that DDP's exchange follows the normalizer's on every rank.
+            zero = sum(value.flatten()[:0].sum() for value in self.parameters()) if self._is_shared() else 0
+            total, count = self._total(batch)
+            loss = zero - total.lower / count - log_prior(self.model.kernel) / len(self._loader().dataset)
+        if self._best is None or loss < self._best.loss:
+            self._best = _Score(loss.item(), Bounds(total.lower.detach(), total.upper), count)
         return loss
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        if self.method != "cma":
+            super().backward(loss, *args, **kwargs)
 
     def on_train_batch_end(self, outputs: Any, batch: list[Tensor], batch_idx: int) -> None:
         if self._best is not None:
-            self._log("train", self._best[1], len(batch))
+            self._log("train", self._best.total, self._best.size)
 
     def validation_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
-        return self._log("val", self.model(batch).sum(), len(batch))
+        return self._log("val", *self._total(batch))
 
     def test_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
-        return self._log("test", self.model(batch).sum(), len(batch))
+        return self._log("test", *self._total(batch))
+
+    def _total(self, batch: list[Tensor]) -> tuple[Bounds, int]:
+        """The bounds and the number of realizations, summed over all processes' shares of the batch."""
+        with sharing_items(self._is_shared()):
+            own = self.model(batch.checked_by(self.model.measure) if isinstance(batch, Batch) else batch).sum()
+            lower, upper, count = summed(torch.stack([own.lower, own.upper.detach(), own.lower.new_tensor(len(batch))]))
+        return Bounds(lower, upper.detach()), int(count.item())
 
     def _log(self, stage: str, total: Bounds, size: int) -> Tensor:
         means = {f"{stage}_lower": total.lower / size, f"{stage}_upper": total.upper / size}
-        self.log_dict(means, on_step=False, on_epoch=True, prog_bar=True, batch_size=size)
+        self.log_dict(means, on_step=False, on_epoch=True, prog_bar=True, batch_size=size, sync_dist=self._is_shared())
         return torch.stack([total.lower, total.upper])
+
+    def _is_shared(self) -> bool:
+        return self._trainer is not None and self.trainer.world_size > 1
+
+    def _agreed(self, value: Any) -> Any:
+        return self.trainer.strategy.broadcast(value) if self._is_shared() else value
 
     def _loader(self) -> Any:
         return self.trainer.train_dataloader
+
+
+def require_one_batch(method: str, batches: int) -> None:
+    if method != "adam" and batches > 1:
+        name = "L-BFGS" if method == "lbfgs" else "CMA-ES"
+        raise InputError(f"{name} needs all realizations in one batch; leave out batch_size, or use Adam")

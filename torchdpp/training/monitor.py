@@ -11,7 +11,7 @@ from torchdpp.training.journal import Journal, Progress
 from torchdpp.variational.model import VariationalDPP, inducing_shape
 
 # Iterations without improvement that end L-BFGS, and epochs that slow Adam down.
-_PATIENCE = {"lbfgs": 3, "adam": 25}
+_PATIENCE = {"lbfgs": 3, "adam": 25, "cma": 10}
 _ADAM_DECAYS, _ADAM_DECAY = 4, 0.3
 
 
@@ -38,9 +38,10 @@ class Monitor(pl.Callback):
         self.validation: Tensor | None = None
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        loss, total = module._best
-        self.loss += loss * len(batch)
+        loss, total, size = module._best
+        self.loss, self.size = self.loss + loss * size, size
         self.train += torch.stack([total.lower, total.upper]).cpu()
+        _stop_together(trainer)
 
     def on_validation_batch_end(
         self,
@@ -67,8 +68,10 @@ class Monitor(pl.Callback):
                 progress.stalls, progress.decays = 0, progress.decays + 1
                 for group in optimizer.param_groups:
                     group["lr"] *= _ADAM_DECAY
-            else:
+            # A wide population seldom beats the best point, however far that is from the optimum.
+            elif module.method != "cma" or optimizer.spread * self.size <= self._tolerance():
                 progress.settled = trainer.should_stop = True
+        _stop_together(trainer)
         progress.optimizer, self.refusal = optimizer.state_dict(), optimizer.refusal
         self.journal.keep(module.model, progress)
 
@@ -76,6 +79,11 @@ class Monitor(pl.Callback):
         """Polishing far below the present gap gains nothing, least of all before a refinement."""
         gap = float(self.train[1] - self.train[0])
         return max(1e-4 * min(self.gap, 0.01), (1e-2 if self.will_refine and gap > self.gap else 1e-3) * gap)
+
+
+def _stop_together(trainer: pl.Trainer) -> None:
+    """A user's callback may ask one process alone to stop."""
+    trainer.should_stop = trainer.strategy.reduce_boolean_decision(trainer.should_stop, all=False)
 
 
 def history_row(model: VariationalDPP, progress: Progress, train: Tensor, validation: Tensor | None) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from torchdpp.training.coordinates import Coordinate
 
 # A line search goes no further than a factor of e² at once: far trials are costly, and can land in the basin
 # of the spurious maximum that a tiny lengthscale has on almost any data.
-_LONGEST_STEP = 2.0
+LONGEST_STEP = 2.0
 NOT_FINITE = (
     "the likelihood is zero, or not finite, at these parameters; if no point is repeated, the lengthscale "
     "is too long for points this close (as after a step of too high a learning rate), "
@@ -127,15 +127,15 @@ class _Block:
         try:
             self.inner.step(trial)
         except BaseException:
-            self._set(starts)
+            assign(self.parameters, starts)
             raise
-        self._set(self._moved(starts))
+        assign(self.parameters, self._moved(starts))
         assert first is not None
         return first[0]
 
     def _try(self, closure: Callable[[], Any], starts: list[Tensor]) -> tuple[float, list[Tensor]] | None:
         pairs = zip(self.coordinates, self.steps, strict=True)
-        if not all(step.abs().max() <= _LONGEST_STEP for item, step in pairs if item.is_scaled):
+        if not all(step.abs().max() <= LONGEST_STEP for item, step in pairs if item.is_scaled):
             return None
         try:
             return self._evaluate(closure, starts)
@@ -154,7 +154,7 @@ class _Block:
         values = self._moved(starts)
         # An iteration begins where the last line search ended.
         if self.last is None or not all(map(torch.equal, values, self.last.values)):
-            self._set(values)
+            assign(self.parameters, values)
             loss = closure().item()
             raw = [torch.zeros_like(p) if p.grad is None else p.grad.clone() for p in self.parameters]
             if not (math.isfinite(loss) and all(gradient.isfinite().all() for gradient in raw)):
@@ -165,7 +165,8 @@ class _Block:
     def _moved(self, starts: list[Tensor]) -> list[Tensor]:
         return [item.moved(*pair) for item, *pair in zip(self.coordinates, starts, self.steps, strict=True)]
 
-    @torch.no_grad()
-    def _set(self, values: list[Tensor]) -> None:
-        for parameter, value in zip(self.parameters, values, strict=True):
-            parameter.copy_(value)
+
+@torch.no_grad()
+def assign(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.copy_(value)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdpp.kernels.parameters import log_prior
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.training.coordinates import coordinates_of
-from torchdpp.training.datamodule import RealizationDataModule
+from torchdpp.training.datamodule import Batches, RealizationDataModule
 from torchdpp.training.journal import Progress
 from torchdpp.training.optimizer import BlockOptimizer
 from torchdpp.variational.model import VariationalDPP, describe_inducing, rough_trace
@@ -58,11 +58,12 @@ def _left_to_gain(model: VariationalDPP, data: RealizationDataModule) -> float:
     parameters, _ = coordinates_of(model)
     if not parameters:
         return 0.0
+    batches = Batches(data.realizations, data.batch_size)
 
     def closure() -> Tensor:
         model.zero_grad()
         total = 0.0
-        for batch in data.train_dataloader():
+        for batch in batches:
             loss = -model(batch).lower.sum() - log_prior(model.kernel) * len(batch) / len(data.realizations)
             loss.backward()
             total += loss.item()
