@@ -1,0 +1,91 @@
+"""Saving models of subsets: ids, qualities, networks, blocks and embeddings."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from oracles import rbf, scaled
+from torch import nn
+
+import torchdpp as td
+
+KEPT = Path(__file__).parent / "format-2"
+IDS = ["007", "7", "NA", "é, ü", "=1+1", "", *"abcdef"]
+BASKETS = [["007", "é, ü"], [], ["", "a", "7"]]
+
+
+class Doubling(nn.Linear):
+    def forward(self, rows):
+        return 2 * super().forward(rows)
+
+
+def seeded(build):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return build()
+
+
+def items(log_quality=None):
+    return td.CountingMeasure(np.random.default_rng(0).random((12, 3)), log_quality=log_quality, ids=IDS)
+
+
+def models():
+    values = torch.linspace(-1, 1, 12, dtype=torch.float64)
+    network = seeded(lambda: nn.Sequential(nn.Linear(3, 5), nn.GELU("tanh"), nn.Dropout(0.2), nn.Linear(5, 2, False)))
+    quality = seeded(lambda: nn.Linear(3, 1))
+    return {
+        "low rank": td.LowRankDPP(IDS, 3, seed=1),
+        "blocks": td.VariationalDPP(rbf(0.3), items(values), 3, block_size=4),
+        "exact": td.VariationalDPP(rbf(0.3), items(nn.Parameter(values)), "exact"),
+        "networks": td.VariationalDPP(scaled(td.EmbeddingKernel(network, rbf(0.1)), 0.5), items(quality), 4),
+    }
+
+
+@pytest.mark.parametrize("name", list(models()))
+def test_a_model_comes_back_whole(name, tmp_path):
+    model = models()[name]
+    state = torch.get_rng_state()
+    td.save(model, tmp_path / "model.pt")
+    loaded = td.load(tmp_path / "model.pt")
+    assert torch.equal(state, torch.get_rng_state())
+    assert type(loaded) is type(model)
+    assert list(loaded.measure.ids) == IDS
+    assert torch.equal(loaded(BASKETS).lower, model(BASKETS).lower)
+    assert torch.equal(loaded(BASKETS).upper, model(BASKETS).upper)
+    learned = [[name for name, value in each.named_parameters() if value.requires_grad] for each in (loaded, model)]
+    assert learned[0] == learned[1]
+
+
+def test_networks_of_the_users_own_class_are_given_again(tmp_path):
+    def parts():
+        return {"kernel": td.EmbeddingKernel(Doubling(3, 2), rbf(0.5)), "log_quality": Doubling(3, 1)}
+
+    own, path = seeded(parts), tmp_path / "model.pt"
+    model = td.VariationalDPP(own["kernel"], items(own["log_quality"]), 3)
+    td.save(model, path)
+    assert torch.equal(td.load(path, **parts())(BASKETS).lower, model(BASKETS).lower)
+    with pytest.raises(ValueError, match=r"'Doubling'.*log_quality=\.\.\."):
+        td.load(path, kernel=parts()["kernel"])
+    with pytest.raises(ValueError, match=r"'EmbeddingKernel'.*kernel=\.\.\."):
+        td.load(path, log_quality=Doubling(3, 1))
+    td.save(models()["exact"], path)
+    with pytest.raises(ValueError, match="leave out log_quality="):
+        td.load(path, log_quality=Doubling(3, 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "lower", "upper"),
+    [
+        ("low rank", -20.329385078, -20.329385078),
+        ("blocks", -33.341494634, -20.326553046),
+        ("exact", -32.604185310, -32.604185310),
+        ("networks", -19.065899518, -18.991676873),
+    ],
+)
+def test_files_of_format_2_still_open(name, lower, upper):
+    """The files under format-2 are never written again."""
+    model = td.load(KEPT / "models.pt", group=name)
+    assert list(model.measure.ids) == IDS
+    total = model(BASKETS).sum()
+    assert (total.lower.item(), total.upper.item()) == pytest.approx((lower, upper), abs=1e-7)
