@@ -6,7 +6,13 @@ defaults:
 model: null # a model.pt, in place of data.path and the kernel
 group: null # which of its models, if it has several
 
-# For a file of features only.
+# For a saved model of subsets: lists of ids, taken as typed.
+include: null # every draw holds these items
+exclude: null # and none of these
+basket: null # in place of draws, rank the items that could be this basket's next
+top: 10 # how many of them; null for all
+
+# For a file of features, or a model of subsets.
 size: null # every draw has this many items
 expected_size: null # or L is rescaled so that they have this many on average
 method: auto # or thinning, sequential, spectral, rejection; all give the same law
@@ -25,5 +31,7 @@ hydra:
       Draw from a saved model, or from a kernel over a file with a row of features for each item.
 
         torchdpp sample model=out/model.pt count=10 output_dir=draws
+        torchdpp sample model=shop/model.pt include=tea,milk count=10
+        torchdpp sample model=shop/model.pt basket=tea,milk top=5
         torchdpp sample data.path=items.csv kernel=cosine size=5
     footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.

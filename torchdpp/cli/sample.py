@@ -1,6 +1,5 @@
 """``torchdpp sample``: draws from a saved model, or from a kernel over a file of features."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,23 +12,28 @@ from torchdpp.cli.outputs import claimed, job_folder, write_picture
 from torchdpp.cli.sample_kernels import build_dpp
 from torchdpp.cli.sample_table import write_patterns, write_subsets
 from torchdpp.cli.settings import reader_options
+from torchdpp.cli.subset_models import DEFAULT_KERNEL
+from torchdpp.cli.subset_queries import Draw, item_names, rank_next, subset_draws
 from torchdpp.data.features import Features, read_features
 from torchdpp.errors import InputError
 from torchdpp.finite.samplers import METHODS
 from torchdpp.numerics.inputs import flag, one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.plots.samples import draw_patterns, draw_subsets
+from torchdpp.plots.subsets import draw_named_subsets
 from torchdpp.storage.files import as_path
 from torchdpp.variational.tolerance import checked_tolerance
 
-_PRODUCTS = ("samples.csv", "samples.png")
-_DEFAULT_KERNEL = {"_target_": "gpytorch.kernels.RBFKernel", "anisotropic": False, "lengthscale": None}
+_PRODUCTS = ("samples.csv", "samples.png", "next_items.csv")
+_ITEM_KEYS = ("include", "exclude", "basket")
+_DRAW_DEFAULTS = {"size": None, "expected_size": None, "method": "auto"}
+_DEFAULT_TOP = 10
 
 
 class _Source(NamedTuple):
     """How to make a number of draws, and what they are of: the model's points, or these items."""
 
-    draw: Callable[[int, torch.Generator], list[Tensor]]
+    draw: Draw
     space: td.VariationalDPP | Features
 
 
@@ -45,29 +49,63 @@ def run(settings: dict[str, Any]) -> None:
     with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
         require_memory(64 * count, f"{count:,} draws")
         with claimed(folder, _PRODUCTS, settings):
-            source = (_from_features if settings["model"] is None else _from_model)(settings, tolerance)
-            draws = source.draw(count, torch.Generator().manual_seed(seed))
-            _write(folder, draws, source.space)
-            print(_summary(draws, "item" if isinstance(source.space, Features) else "point"))
-    print(f"Wrote samples.csv, samples.png and config.yaml to {folder}")
+            model = None if settings["model"] is None else _load(settings)
+            _refuse_unused(settings, model)
+            if model is not None and isinstance(model.measure, td.CountingMeasure) and _ranks(settings):
+                print(rank_next(model, model.measure, settings, folder / "next_items.csv"))
+            else:
+                source = (
+                    _from_features(settings, tolerance) if model is None else _from_model(model, settings, tolerance)
+                )
+                draws = source.draw(count, torch.Generator().manual_seed(seed))
+                _write(folder, draws, source.space)
+                print(_summary(draws, "item" if isinstance(source.space, Features) else "point"))
+    print(f"Wrote {'next_items.csv' if _ranks(settings) else 'samples.csv, samples.png'} and config.yaml to {folder}")
 
 
-def _from_model(settings: dict[str, Any], tolerance: float) -> _Source:
-    given = {
-        "size": settings["size"] is not None,
-        "expected_size": settings["expected_size"] is not None,
-        "method": settings["method"] != "auto",
-        "kernel": settings["kernel"] != _DEFAULT_KERNEL,
-        **{f"data.{key}": value is not None for key, value in settings["data"].items()},
-    }
-    if unused := [key for key, is_given in given.items() if is_given]:
-        raise InputError(f"{unused[0]} applies to a file of features; a saved model is sampled as it is")
-    path, group = as_path(settings["model"], "model"), settings["group"]
-    model = td.load(path, group=None if group is None else str(group))
-    if not isinstance(model.measure, td.CountingMeasure):
+def _ranks(settings: dict[str, Any]) -> bool:
+    return settings.get("basket") is not None
+
+
+def _load(settings: dict[str, Any]) -> td.VariationalDPP:
+    group = settings["group"]
+    return td.load(as_path(settings["model"], "model"), group=None if group is None else str(group))
+
+
+def _refuse_unused(settings: dict[str, Any], model: td.VariationalDPP | None) -> None:
+    """A key that would be ignored is an error. Configs from before a key existed lack it."""
+
+    def refuse(given: dict[str, bool], reason: str) -> None:
+        if key := next((key for key, is_given in given.items() if is_given), None):
+            raise InputError(f"{key} {reason}")
+
+    on_items = {key: settings.get(key) is not None for key in _ITEM_KEYS}
+    on_draws = {key: settings[key] != default for key, default in _DRAW_DEFAULTS.items()}
+    if model is not None:
+        on_file = {f"data.{key}": value is not None for key, value in settings["data"].items()}
+        on_file["kernel"] = settings["kernel"] != DEFAULT_KERNEL
+        refuse(on_file, "applies to a file of features; a saved model is sampled as it is")
+    if model is None or not isinstance(model.measure, td.CountingMeasure):
+        refuse(on_items, "applies to a saved model of subsets, as torchdpp fit data=subsets makes")
+        if model is not None:
+            refuse(on_draws, "applies to a file of features or a model of subsets; one of points is sampled as it is")
+    if _ranks(settings):
+        on_draws |= {"include": on_items["include"], "count": settings["count"] != 1}
+        refuse(on_draws, "applies to draws, but basket ranks the next item; to complete a basket by draws, use include")
+    else:
+        refuse(
+            {"top": settings.get("top", _DEFAULT_TOP) != _DEFAULT_TOP}, "applies to the ranking that basket asks for"
+        )
+
+
+def _from_model(model: td.VariationalDPP, settings: dict[str, Any], tolerance: float) -> _Source:
+    measure = model.measure
+    if not isinstance(measure, td.CountingMeasure):
         return _Source(lambda count, generator: model.sample_points(count, tolerance, generator), model)
-    items = _with_axis_names(Features(model.measure.features.detach(), ()))
-    return _Source(lambda count, generator: model.sample_indices(count, tolerance, generator), items)
+    items = _with_axis_names(Features(measure.features.detach(), ()))
+    if measure.ids is not None or isinstance(model, td.LowRankDPP):
+        items = Features(items.values[:, :0], (), "item", item_names(measure))
+    return _Source(subset_draws(model, measure, settings, tolerance), items)
 
 
 def _from_features(settings: dict[str, Any], tolerance: float) -> _Source:
@@ -95,7 +133,11 @@ def _with_axis_names(items: Features) -> Features:
 def _write(folder: Path, draws: list[Tensor], space: td.VariationalDPP | Features) -> None:
     if isinstance(space, Features):
         write_subsets(folder / "samples.csv", draws, space)
-        figure = draw_subsets(space.values, space.columns, draws)
+        figure = (
+            draw_subsets(space.values, space.columns, draws)
+            if space.columns
+            else draw_named_subsets(space.labels, draws)
+        )
     else:
         write_patterns(folder / "samples.csv", draws, space.measure.dim)
         figure = draw_patterns(space, draws)

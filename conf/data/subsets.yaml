@@ -1,0 +1,29 @@
+# @package _global_
+# What is null is worked out from the files.
+data:
+  kind: subsets
+  path: null
+  layout: null # long: a row for each item of each basket; lines: a line of ids for each basket
+  basket: null # the column that names the baskets
+  item: null # the column of a long table that names the items
+  drop_duplicates: false # keep one of an item that a basket holds twice
+  keep_empty: false # a blank line, or a basket without an item, is an empty basket
+  holdout_every: null # 5 holds out the 5th, 10th, ... basket
+  encoding: null
+  separator: null
+  header: null
+  sheet: null
+  name: null
+  features: null # a table with a row for each item; without one, the model is kernel=low_rank
+  id: null # its column of ids
+  columns: null # its features
+  decimal: null
+  features_format: { encoding: null, separator: null, header: null, sheet: null, name: null }
+
+# So that these can be set without also naming kernel=low_rank or measure=counting.
+kernel:
+  rank: null
+  outputscale: null
+measure:
+  quality: none
+  hidden: []

@@ -1,0 +1,8 @@
+name: embedding # subsets: a kernel on what a small network makes of the features
+hidden: [16] # the widths of its hidden layers
+dim: 2 # the length of an embedding
+activation: tanh # or relu, gelu, silu
+base:
+  _target_: gpytorch.kernels.RBFKernel
+  anisotropic: false
+  lengthscale: null

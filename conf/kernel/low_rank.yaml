@@ -1,0 +1,2 @@
+name: low_rank # subsets: a free embedding for each item, which needs no features
+rank: null # 30, or the size of the largest basket if that is more

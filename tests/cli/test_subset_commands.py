@@ -1,0 +1,193 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from laws import all_masks, draws_p_value, ensemble_law, given
+from oracles import gram, rbf
+
+import torchdpp as td
+from torchdpp.cli import subset_queries
+from torchdpp.cli.main import main
+from torchdpp.cli.subset_baseline import independent_items
+
+IDS = ["007", "7", "null", "=1+1", "thé vert", "1e3"]
+PLACES = np.array([[0.0, 0.0], [0.3, 0.1], [1.0, 1.2], [1.2, 1.0], [2.5, 0.2], [0.2, 2.4]])
+QUALITY = np.array([1.2, 1.0, 0.8, 1.1, 0.5, 0.9])
+L = gram(PLACES, PLACES, 1.0) * QUALITY * QUALITY[:, None]
+MASKS = np.asarray(all_masks(6)).astype(bool)
+DRAWN = MASKS[np.random.default_rng(0).choice(64, 400, p=np.asarray(ensemble_law(L)))]
+HELD_OUT = np.arange(400) % 5 == 4
+LONG = ["data=subsets", "data.path=long.csv", "data.keep_empty=true"]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = [
+        (f"B{n}", IDS[i] if i >= 0 else "") for n, mask in enumerate(DRAWN) for i in mask.nonzero()[0].tolist() or [-1]
+    ]
+    write("long.csv", [("basket", "item"), *rows])
+    # Far from zero and from unit scale, as real features are.
+    write("items.csv", [("item", "x", "y"), *((name, *(5000 + 100 * x)) for name, x in zip(IDS, PLACES, strict=True))])
+    measure = td.CountingMeasure(PLACES, log_quality=np.log(QUALITY), ids=IDS)
+    td.save(td.VariationalDPP(rbf(1.0), measure, "exact"), "model.pt")
+
+
+def write(name, rows):
+    with Path(name).open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows(rows)
+
+
+def fit(*overrides, folder="out"):
+    assert main(["fit", f"output_dir={folder}", *overrides]) == 0
+    (entry,) = json.loads(Path(folder, "result.json").read_text(encoding="utf-8"))["fits"]
+    return entry
+
+
+def sample(*overrides, file="samples.csv"):
+    assert main(["sample", "output_dir=draws", "overwrite=true", *overrides]) == 0
+    with Path("draws", file).open(encoding="utf-8", newline="") as text:
+        return list(csv.DictReader(text))
+
+
+def mean_log_likelihood(matrix, masks):
+    log_dets = [np.linalg.slogdet(matrix[np.ix_(mask, mask)])[1] for mask in masks]
+    return np.mean(log_dets) - np.linalg.slogdet(np.eye(len(matrix)) + matrix)[1]
+
+
+def saved_matrix():
+    model = td.load("out/model.pt")
+    order = [list(model.measure.ids).index(name) for name in IDS]
+    return model.ensemble().likelihood_kernel().numpy()[np.ix_(order, order)]
+
+
+def test_low_rank_is_the_default_and_is_scored_beside_independent_items(capsys):
+    entry = fit(*LONG, "data.holdout_every=5")
+    assert (entry["rank"], entry["baskets"], entry["validation_baskets"], entry["parameters"]) == (6, 320, 80, {})
+    score = mean_log_likelihood(saved_matrix(), DRAWN[HELD_OUT])
+    assert entry["mean_validation_log_likelihood"] == pytest.approx({"lower": score, "upper": score}, abs=1e-8)
+    assert entry["mean_log_likelihood"]["lower"] > mean_log_likelihood(L, DRAWN[~HELD_OUT])
+    chances = DRAWN[~HELD_OUT].mean(axis=0)
+    baseline = np.log(np.where(DRAWN[HELD_OUT], chances, 1 - chances)).sum(axis=1).mean()
+    assert entry["independent_items"]["mean_validation_log_likelihood"] == pytest.approx(baseline)
+    printed = capsys.readouterr().out
+    assert f"{score:.3f} a basket; independent items {baseline:.3f}" in printed and "DPP beats" in printed
+    assert Path("out/report.png").read_bytes().startswith(b"\x89PNG")
+    assert "name: low_rank" in Path("out/config.yaml").read_text()
+    rows = sample("model=out/model.pt", "include=007,thé vert,=1+1", "size=3")
+    assert sorted(row["item"] for row in rows) == ["'=1+1", "007", "thé vert"]
+
+
+def test_a_kernel_on_features_recovers_its_lengthscale():
+    entry = fit(*LONG, "data.features=items.csv", "measure.quality=item")
+    assert entry["parameters"] == pytest.approx({"lengthscale": 100}, rel=0.2)
+    assert entry["converged"] and entry["inducing_points"] == 0 and entry["mean_validation_log_likelihood"] is None
+    assert entry["mean_log_likelihood"]["lower"] > mean_log_likelihood(L, DRAWN)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "kernel=embedding kernel.hidden=[4] measure.quality=features",
+        "kernel=matern measure=counting measure.quality=item inducing=free inducing.points=6 inducing.block_size=2",
+    ],
+)
+def test_other_models_are_saved_as_they_were_scored(overrides):
+    entry = fit(*LONG, "data.features=items.csv", "trainer.max_epochs=4", *overrides.split())
+    bounds, score = entry["mean_log_likelihood"], mean_log_likelihood(saved_matrix(), DRAWN)
+    assert bounds["lower"] - 1e-9 <= score <= bounds["upper"] + 1e-9
+    assert score > entry["independent_items"]["mean_log_likelihood"]
+
+
+def test_items_seen_only_in_held_out_baskets(capsys):
+    Path("lines.txt").write_text("a b\nb\nb c\nnew a\nc\na c\na\nb\n")
+    entry = fit("data=subsets", "data.path=lines.txt", "data.holdout_every=2", "kernel.rank=2", "trainer.max_epochs=3")
+    assert (entry["validation_baskets"], entry["unscored_baskets"], entry["items"]) == (3, 1, 4)
+    assert entry["independent_items"]["mean_validation_log_likelihood"] == pytest.approx(3 * np.log(0.5))
+    assert "1 of the 4 held-out baskets are not scored" in capsys.readouterr().out
+
+
+def test_smoothing_comes_close_to_the_true_frequencies():
+    rng = np.random.default_rng(0)
+    chances = rng.beta(0.5, 2000, 20_000)
+    masks = rng.random((600, 20_000)) < chances
+    baskets = [torch.from_numpy(mask.nonzero()[0]) for mask in masks]
+    baseline = independent_items(baskets[:300], baskets[300:], 20_000)
+    best = np.log(np.where(masks[300:], chances, 1 - chances)).sum(axis=1).mean()
+    flat = np.log(np.where(masks[300:], chances.mean(), 1 - chances.mean())).sum(axis=1).mean()
+    assert baseline.smoothed and flat < baseline.held_out < best
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("data.path=twice.txt", "twice.txt, line 2: this basket holds item '007' twice"),
+        ("data.path=lines.txt kernel.rank=2", "lines.txt, line 3: this basket holds 3 items, more than the rank of 2"),
+        ("data.path=few.csv kernel=low_rank kernel.rank=1", "few.csv: basket '02' holds 2 items, more than the rank"),
+        ("data.path=few.csv data.features=items.csv", "line 4: basket '02' holds item 'b', which is not in column"),
+        ("data.path=few.csv data.features=twins.csv", "basket '02' holds items '7' and 'b', whose features are equal"),
+        ("", "needs data.path"),
+        ("data.path=few.csv data.holdout_every=2", "no basket to train on has two items"),
+        ("data.path=lines.txt kernel=gaussian", "needs the items' features"),
+        ("data.path=lines.txt kernel.lengthscale=2", "needs the items' features"),
+        ("data.path=lines.txt measure.quality=item", "measure.quality applies to a kernel on data.features"),
+        ("data.path=lines.txt measure=gaussian", "subsets take measure=counting"),
+        ("data.path=lines.txt data.features=items.csv kernel.rank=3", "kernel.rank applies to kernel=low_rank"),
+        ("data.path=lines.txt data.features=items.csv kernel=embedding kernel.hidden=[0]", "a width in kernel.hidden"),
+    ],
+)
+def test_bad_fits_are_one_line_and_leave_nothing(overrides, message, capsys):
+    Path("twice.txt").write_text("7\n007 7 007\n")
+    Path("lines.txt").write_text("7\n\n007 7 null\n")
+    Path("few.csv").write_text("basket,item\n2,7\n02,7\n02,b\n")
+    Path("twins.csv").write_text("item,x\n7,0.0\nb,-0.0\n")
+    assert main(["fit", "data=subsets", "output_dir=out", *overrides.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line and not Path("out").exists()
+
+
+@pytest.mark.parametrize(("size", "most_dense"), [(None, 2048), (None, 0), (3, 0)])
+def test_the_law_of_conditioned_draws(size, most_dense, monkeypatch):
+    monkeypatch.setattr(subset_queries, "_MOST_DENSE", most_dense)
+    rows = sample("model=model.pt", "include=null", "exclude=1e3", "count=3000", f"size={size or 'null'}")
+    masks = np.zeros((3000, 6), dtype=bool)
+    for row in rows:
+        masks[int(row["realization"]) - 1, IDS.index(row["item"].removeprefix("'"))] = True
+    event = MASKS[:, 2] & ~MASKS[:, 5] & (size is None or MASKS.sum(axis=1) == size)
+    assert draws_p_value(masks, given(ensemble_law(L), event)) > 1e-3
+
+
+def test_the_next_item_is_ranked_by_its_determinant(capsys):
+    rows = sample("model=model.pt", "basket=007,null", "exclude=1e3", "top=2", file="next_items.csv")
+    weights = {item: np.linalg.det(L[np.ix_([0, 2, item], [0, 2, item])]) for item in (1, 3, 4)}
+    best = sorted(weights, key=weights.get, reverse=True)[:2]
+    assert [(int(row["index"]), row["item"].removeprefix("'")) for row in rows] == [(at, IDS[at]) for at in best]
+    chances = [weights[item] / sum(weights.values()) for item in best]
+    assert [float(row["probability"]) for row in rows] == pytest.approx(chances)
+    assert "after '007', 'null'" in capsys.readouterr().out
+    first = sample("model=model.pt", "basket=[]", "top=null", file="next_items.csv")
+    assert [row["item"] for row in first] == ["007", "'=1+1", "7", "1e3", "null", "thé vert"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("model=model.pt include=07", "include holds '07', which the model lacks (there is '007'"),
+        ("model=model.pt basket=7,7", "basket holds '7' twice"),
+        ("model=model.pt include=7 exclude=7", "'7' is in both"),
+        ("model=model.pt basket=7 count=3", "count applies to draws"),
+        ("model=model.pt top=3", "top applies to the ranking"),
+        ("model=low.pt include=0,1,2", "more than the model's rank of 2"),
+        ("model=low.pt basket=0,1", "none can follow"),
+        ("model=low.pt exclude=a", "by index from 0 to 3"),
+        ("data.path=items.csv include=7", "include applies to a saved model of subsets"),
+    ],
+)
+def test_bad_queries_are_one_line_and_leave_nothing(overrides, message, capsys):
+    td.save(td.LowRankDPP(4, 2), "low.pt")
+    assert main(["sample", "output_dir=out", *overrides.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line and not Path("out").exists()
