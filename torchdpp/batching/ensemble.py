@@ -7,27 +7,21 @@ features, a row of zeros is a point like any other, and a batch costs the same a
 import numpy as np
 import torch
 
-from torchdpp.batching.methods import Draws, require_room
+from torchdpp.batching.methods import Draws
 from torchdpp.finite.spectrum import Spectrum
 
 _LEAST_RANK = 128
 _CHUNK_ROWS = 4096
 # The lengthscale, in distances between neighbors in a shuffled batch.
-_REACH = 3.0
+_REACH = 4.0
 # Each item's own part of its row. It fills a batch from duplicates when there are too few distinct items.
 _OWN_PART = 0.01
 
 
 class Ensemble:
-    """Batches of exactly ``size`` items if ``fixed``, and otherwise non-empty batches of that mean size.
-
-    Attributes:
-        summary: The points, from which the design can be made again.
-    """
+    """Batches of exactly ``size`` items if ``fixed``, and otherwise non-empty batches of that mean size."""
 
     def __init__(self, points: np.ndarray, codes: np.ndarray, size: int, fixed: bool, method: str) -> None:
-        self.summary = points
-        require_room(len(points), _rank(size), method)
         vectors, values = _eigenvectors(fourier_features(points, codes, size))
         # The only non-empty batches with a mean size of 1 are those of size 1.
         fixed = fixed or size == 1
@@ -48,7 +42,7 @@ class Ensemble:
 
 def fourier_features(points: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
     """Φ. Each class has phases of its own, so items of different classes are close to orthogonal."""
-    rng, rank = np.random.default_rng(0), _rank(size)
+    rng, rank = np.random.default_rng(0), kernel_rank(size)
     frequencies = (rng.standard_normal((points.shape[1], rank)) / _lengthscale(points, size, rng)).astype(np.float32)
     phases, turns = rng.random((2, rank))
     columns, signs = rng.permutation(len(points)) % rank, rng.choice([-_OWN_PART, _OWN_PART], len(points))
@@ -64,7 +58,8 @@ def fourier_features(points: np.ndarray, codes: np.ndarray, size: int) -> np.nda
     return features
 
 
-def _rank(size: int) -> int:
+def kernel_rank(size: int) -> int:
+    """Well above the size, or every batch would need nearly every eigenvector."""
     return max(2 * size, _LEAST_RANK)
 
 

@@ -40,7 +40,9 @@ class DPPDataLoader(DataLoader[Any]):
         require_items(dataset, sampler)
         for name, neutral in _DECIDED.items():
             if options.pop(name, neutral) != neutral:
-                raise InputError(f"DPPDataLoader takes no {name}, since its sampler decides the batches and their order")
+                raise InputError(
+                    f"DPPDataLoader takes no {name}, since its sampler decides the batches and their order"
+                )
         self._seeds_workers = options.get("generator") is None
         super().__init__(dataset, batch_sampler=sampler, **options)
         # DataLoader forbids assigning to it, and does not use it beside a batch sampler.

@@ -10,27 +10,22 @@ import math
 
 import numpy as np
 
-from torchdpp.batching.methods import Draws, require_room, stream
+from torchdpp.batching.methods import Draws, stream
 
 
 class Projection:
-    """The design for the items in this order.
-
-    Attributes:
-        summary: The order, from which the design can be made again.
-    """
+    """The design for the items in this order."""
 
     def __init__(self, order: np.ndarray, size: int, method: str) -> None:
-        self.summary, self.size, self.items = order, size, len(order)
+        self.order, self.size, self.items = order, size, len(order)
         self.inclusion = np.full(self.items, size / self.items)
         self._starts = self.items * np.arange(size)
         self._before = self._starts % size
         self._after = -self._starts % size
         self._deal: tuple[tuple[int, ...], np.ndarray] | None = None
-        self._draws = None
-        if method != "auto" and size < self.items:
-            require_room(self.items, size, method)
-            self._draws = Draws(self.vectors(), np.ones(size), size, method)
+        self._draws = (
+            None if method == "auto" or size == self.items else Draws(self.vectors(), np.ones(size), size, method)
+        )
 
     def vectors(self) -> np.ndarray:
         """Orthonormal columns U (N, k), with K = U Uᵀ. A plane rotation at each cut shares out the item across it."""
@@ -43,8 +38,8 @@ class Projection:
             shared[stratum], carried[stratum] = sine, cosine
             carried /= math.sqrt(1 - after / items)
             if after:
-                vectors[self.summary[start // size]] = shared
-            vectors[self.summary[(start + after) // size : (start + items) // size]] = carried * math.sqrt(size / items)
+                vectors[self.order[start // size]] = shared
+            vectors[self.order[(start + after) // size : (start + items) // size]] = carried * math.sqrt(size / items)
         return vectors
 
     def draw(self, key: tuple[int, int], index: int, rng: np.random.Generator) -> np.ndarray:
@@ -61,7 +56,7 @@ class Projection:
         for first, taken, passed in ((self._starts + np.stack([0 * after, if_taken, if_passed])) // size).T.tolist():
             pick = taken if pick == first else passed
             picks.append(pick)
-        return self.summary[picks]
+        return self.order[picks]
 
     def _offsets(self, key: tuple[int, int], index: int) -> np.ndarray:
         """A point in each stratum: independent and uniform for one batch, but evenly spread over an epoch's batches.

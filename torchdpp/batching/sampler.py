@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import Sampler
 
-from torchdpp.batching.ensemble import Ensemble
+from torchdpp.batching.ensemble import Ensemble, kernel_rank
 from torchdpp.batching.inputs import as_features, class_codes, compact_points
-from torchdpp.batching.methods import stream
+from torchdpp.batching.methods import require_room, stream
 from torchdpp.batching.projection import Projection
 from torchdpp.batching.strata import line_up
 from torchdpp.errors import InputError
@@ -74,6 +75,8 @@ class DPPBatchSampler(Sampler[list[int]]):
         if self.batch_size > len(features):
             raise InputError(f"batch_size is {self.batch_size:,}, but there are only {len(features):,} items")
         self._codes = class_codes(labels, len(features))
+        if self.batch_size < len(features) and (design, method) != ("projection", "auto"):
+            require_room(len(features), self.batch_size if self._is_uniform else kernel_rank(self.batch_size), method)
         self._position = Position(0)
         self._revision = 0
         self._weights = torch.zeros(len(features), dtype=torch.float64, device="cpu")
@@ -143,13 +146,18 @@ class DPPBatchSampler(Sampler[list[int]]):
             return dist.get_world_size(), dist.get_rank()
         return self._given_ranks or (1, 0)
 
+    @cached_property
+    def _law(self) -> Projection | Ensemble:
+        if self._is_uniform:
+            return Projection(self._summary, self.batch_size, self.method)
+        return Ensemble(self._summary, self._codes, self.batch_size, self.design == "fixed_size", self.method)
+
     def _rebuild(self, summary: np.ndarray) -> None:
-        self._law: Projection | Ensemble = (
-            Projection(summary, self.batch_size, self.method)
-            if self._is_uniform
-            else Ensemble(summary, self._codes, self.batch_size, self.design == "fixed_size", self.method)
-        )
+        """From all that the law needs of the features: the items' order if it is uniform, and otherwise their points."""
+        self._summary = summary
         self._revision += 1
+        # The old law goes first, so that the two are never in memory together.
+        vars(self).pop("_law", None)
         self._weights.numpy()[:] = self._weights_of(slice(None))
 
     def _require_revision(self, revision: int) -> None:

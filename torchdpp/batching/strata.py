@@ -20,7 +20,11 @@ _WORK_PER_ITEM, _LEAST_WORK, _WORK_PER_STEP = 24, 4_000_000, 500
 
 
 def line_up(points: np.ndarray, codes: np.ndarray, strata: int) -> np.ndarray:
-    """An order of the items: class by class, similar classes together, and similar items in the same stratum."""
+    """An order of the items that puts similar ones in the same stratum.
+
+    Each class first fills as many whole strata as it can. What the classes have left over shares the rest, with
+    similar classes side by side. So few strata are mixed, and a class's count in a batch varies little.
+    """
     items, counts = len(points), np.bincount(codes)
     order = np.argsort(codes, kind="stable")
     if strata in (1, items):
@@ -29,18 +33,30 @@ def line_up(points: np.ndarray, codes: np.ndarray, strata: int) -> np.ndarray:
         centers = np.add.reduceat(points[order], counts.cumsum() - counts) / counts[:, None].astype(np.float32)
         classes = line_up(centers, np.zeros(len(counts), np.int64), min(strata, len(counts) - 1))
         order, counts = np.argsort(classes.argsort()[codes], kind="stable"), counts[classes]
-    line = _Line(points[order], order)
-    borders = (2 * items * np.arange(strata) + strata) // (2 * strata)
-    stops = counts.cumsum()
-    starts = stops - counts
-    firsts, lasts = borders.searchsorted(starts, "right"), borders.searchsorted(stops)
-    for index in np.flatnonzero(firsts < lasts):
-        cuts = [int(starts[index]), *borders[firsts[index] : lasts[index]].tolist(), int(stops[index])]
+    borders = (2 * items * np.arange(strata + 1) + strata) // (2 * strata)
+    # Class c takes the stretches from whole[c] and from rest[c], each up to the next class's.
+    whole = borders[_edges(counts * strata // items)]
+    rest = whole[-1] + _edges(counts - np.diff(whole))
+    crossed = borders.searchsorted(rest[:-1], "right") < borders.searchsorted(rest[1:])
+    line, starts = _Line(points[order], order), _edges(counts)
+    for index in np.flatnonzero(crossed | (np.diff(whole) > 0)):
+        sizes = np.concatenate([_cell_sizes(borders, *edges[index : index + 2]) for edges in (whole, rest)])
+        cuts = (starts[index] + _edges(sizes)).tolist()
         line.bisect(cuts)
         for first in range(0, len(cuts) - 2, _MOST_CELLS):
             run = cuts[first : first + _MOST_CELLS + 1]
             line.refine(run, (run[-1] - run[0]) * max(_WORK_PER_ITEM, _LEAST_WORK / items))
-    return line.order
+    left_over = np.arange(items) >= np.repeat(starts[:-1] + np.diff(whole), counts)
+    return np.concatenate([line.order[~left_over], line.order[left_over]])
+
+
+def _edges(sizes: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], sizes.cumsum()])
+
+
+def _cell_sizes(borders: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """The pieces into which the borders cut a stretch; none if it is empty."""
+    return np.diff(np.unique([start, *borders[borders.searchsorted(start) : borders.searchsorted(stop)], stop]))
 
 
 class _Line:

@@ -1,0 +1,166 @@
+"""Refreshing a sampler's features from the model that it trains."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import torch
+import torch.distributed as dist
+from pytorch_lightning.utilities import CombinedLoader
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from torchdpp.batching.loader import DPPDataLoader, require_items
+from torchdpp.batching.methods import stream
+from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import whole_number
+from torchdpp.training.lightning import _in_both_packages
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Callback
+else:
+    Callback = _in_both_packages("Callback")
+
+
+class RefreshFeatures(Callback):
+    """Between epochs, give the training loader's sampler the model's embeddings as its features.
+
+    The model runs in evaluation mode and without gradients. The ranks share the work, and all get the same features.
+    Checkpoints hold what the sampler took from them, so a resumed run draws the same batches.
+
+    Args:
+        embed: ``embed(module, batch)`` returns a row of features for each item of a batch, which is as
+            ``training_step`` would get it. By default it is ``module.embed(batch)``.
+        every_n_epochs: Refresh after this many epochs. The first ones use the sampler's own features.
+        batch_size: Items embedded at a time. By default, the sampler's batch size.
+        dataset: The same items in the same order, as without augmentation. By default, the loader's data set.
+
+    Example:
+        >>> refresh = td.RefreshFeatures(lambda module, batch: module.backbone(batch[0]))
+        >>> Trainer(callbacks=[refresh]).fit(module, td.DPPDataLoader(dataset, sampler))
+    """
+
+    def __init__(
+        self,
+        embed: Callable[[Any, Any], Tensor] | None = None,
+        every_n_epochs: int = 1,
+        *,
+        batch_size: int | None = None,
+        dataset: Dataset[Any] | None = None,
+    ) -> None:
+        if embed is not None and not callable(embed):
+            raise InputError(f"embed must be a function of (module, batch), not {type(embed).__name__}")
+        self.embed, self.dataset = embed, dataset
+        self.every_n_epochs = whole_number(every_n_epochs, "every_n_epochs")
+        self.batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
+        # What the sampler draws from, and whether that came from a checkpoint and has yet to reach it.
+        self._summary: Any = None
+        self._restored = False
+
+    def state_dict(self) -> dict[str, Any]:
+        return {} if self._summary is None else {"summary": torch.from_numpy(self._summary)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if "summary" in state_dict:
+            self._summary, self._restored = state_dict["summary"].cpu().numpy(), True
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        sampler = _loader_of(trainer).batch_sampler
+        if self.embed is None and not callable(getattr(pl_module, "embed", None)):
+            raise InputError("RefreshFeatures needs a function embed(module, batch), or a module with embed(batch)")
+        if self.dataset is not None:
+            require_items(self.dataset, sampler)
+        if self._restored:
+            self._hand_over(sampler)
+        self._summary, self._restored = sampler._summary, False
+
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        loader = _loader_of(trainer)
+        sampler = loader.batch_sampler
+        if trainer.current_epoch and trainer.current_epoch % self.every_n_epochs == 0:
+            sampler.update_features(self._features(trainer, pl_module, loader))
+        elif trainer.current_epoch > self.every_n_epochs and self._summary is not sampler._summary:
+            # The trainer reloaded its data, and the new sampler has not seen the last refresh.
+            self._hand_over(sampler)
+        self._summary = sampler._summary
+
+    def _hand_over(self, sampler: Any) -> None:
+        if self._summary.ndim != sampler._summary.ndim or len(self._summary) != len(sampler._summary):
+            raise InputError("the refreshed features belong to a sampler with another design or number of items")
+        sampler._rebuild(self._summary)
+
+    def _features(self, trainer: Any, module: Any, loader: DPPDataLoader) -> Tensor:
+        sampler, ranks = loader.batch_sampler, trainer.world_size
+        items = len(sampler._codes)
+        # Equal shares, the last padded, since a sharded model needs every rank in every forward pass.
+        share = -(-items // ranks)
+        indices = torch.arange(trainer.global_rank * share, (trainer.global_rank + 1) * share).clamp_max(items - 1)
+        batches = [part.tolist() for part in indices.split(self.batch_size or sampler.batch_size)]
+        in_order = DataLoader(
+            loader.dataset if self.dataset is None else self.dataset,
+            batch_sampler=batches,
+            collate_fn=loader.collate_fn,
+            num_workers=loader.num_workers,
+            worker_init_fn=loader.worker_init_fn,
+            multiprocessing_context=loader.multiprocessing_context,
+        )
+        # Loading draws from the global generator. It must neither disturb training's stream nor depend on it.
+        with torch.random.fork_rng(devices=[]), torch.no_grad(), _evaluating(module), _same_buffers(trainer, module):
+            seed = stream(sampler.seed, trainer.current_epoch, trainer.global_rank, 2).integers(2**62)
+            torch.default_generator.manual_seed(int(seed))
+            rows = [
+                self._rows(trainer, module, batch, len(part)) for batch, part in zip(in_order, batches, strict=True)
+            ]
+        shares: list[Any] = [torch.cat(rows)] * ranks
+        if ranks > 1:
+            dist.all_gather_object(shares, shares[0])
+        return torch.cat(shares)[:items]
+
+    def _rows(self, trainer: Any, module: Any, batch: Any, count: int) -> Tensor:
+        """One batch's embeddings, by the steps that a training batch takes."""
+        batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
+        batch = trainer.strategy.batch_to_device(batch)
+        with trainer.precision_plugin.forward_context():
+            rows = module.embed(batch) if self.embed is None else self.embed(module, batch)
+        if not isinstance(rows, Tensor) or rows.shape[:1] != (count,):
+            found = f"shape {tuple(rows.shape)}" if isinstance(rows, Tensor) else f"a {type(rows).__name__}"
+            raise InputError(
+                f"embed must return a tensor with a row for each of the batch's {count} items, not {found}"
+            )
+        # A copy, since a view such as one token's row would keep all of the activations alive.
+        return rows.detach().reshape(count, -1).to("cpu", copy=True)
+
+
+def _loader_of(trainer: Any) -> DPPDataLoader:
+    found = [
+        loader for loader in CombinedLoader(trainer.train_dataloader).flattened if isinstance(loader, DPPDataLoader)
+    ]
+    if len(found) != 1:
+        raise InputError(f"RefreshFeatures needs one DPPDataLoader among the training loaders, but found {len(found)}")
+    return found[0]
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    """Afterwards each part has the mode that it had, so frozen ones stay frozen."""
+    modes = [(part, part.training) for part in module.modules()]
+    try:
+        module.eval()
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+@contextmanager
+def _same_buffers(trainer: Any, module: nn.Module) -> Iterator[None]:
+    """Use the first rank's buffers, such as batch statistics. They are the ones that a checkpoint holds."""
+    buffers = list(module.buffers()) if trainer.world_size > 1 else []
+    own = [buffer.to("cpu", copy=True) for buffer in buffers]
+    try:
+        for buffer, first in zip(buffers, trainer.strategy.broadcast(own), strict=True):
+            buffer.copy_(first)
+        yield
+    finally:
+        for buffer, value in zip(buffers, own, strict=True):
+            buffer.copy_(value)
