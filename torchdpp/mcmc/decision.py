@@ -26,8 +26,12 @@ def decide(target: Target, current: State, proposed: State, log_u: float) -> Dec
         lower, upper = proposed.lower - current.upper, proposed.upper - current.lower
         if log_u < lower or upper <= log_u:
             return Decision(log_u < lower, True, current, proposed, points)
+        if proposed.level == 0 and proposed.stuck is None:
+            proposed = target.tightened(proposed)
+            points = proposed.points
+            continue
         loose = [state for state in (proposed, current) if state.stuck is None]
-        if not loose or not (proposed.level == 0 or _can_settle(current, proposed, log_u)):
+        if not loose or not _can_settle(current, proposed, log_u):
             return Decision(log_u < (lower + upper) / 2, False, current, proposed, points)
         widest = max(loose, key=lambda state: state.gap)
         tighter = target.tightened(widest)

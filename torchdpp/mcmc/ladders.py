@@ -10,14 +10,17 @@ from torch import Tensor
 from torchdpp.errors import InputError
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.mcmc.exact import gaussian_log_det
+from torchdpp.mcmc.family import Family
+from torchdpp.mcmc.table import GridTable
 from torchdpp.measures.base import ContinuousMeasure, Measure
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
+from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.numerics.memory import affordable_floats
 from torchdpp.variational.exact import AllItems
 from torchdpp.variational.free import FreePoints
 from torchdpp.variational.grid import ProductGrid
-from torchdpp.variational.model import VariationalDPP, grid_applies, kernel_function
+from torchdpp.variational.model import grid_applies, kernel_function
 from torchdpp.variational.normalizer import KroneckerNormalizer, Normalizer
 
 METHODS = ("auto", "grid", "free", "exact")
@@ -41,72 +44,74 @@ class Rung(NamedTuple):
 
 
 class Ladder(Protocol):
-    def rung(self, kernel: KernelFunction, level: int, memo: Memo) -> Rung:
-        """A function of the model's parameters and these arguments alone, so that a resumed run repeats it.
+    def rung(self, values: np.ndarray, level: int, memo: Memo) -> Rung:
+        """A function of these arguments alone, so that a resumed run repeats it.
 
         At level 0, ``memo`` is that of the chain's current state; later it is that of the rung before.
         """
 
 
-def ladder_for(model: VariationalDPP, method: str, limit: int | None, realizations: int) -> Ladder:
-    measure, kernel = model.measure, kernel_function(model)
+def ladder_for(family: Family, method: str, limit: int | None) -> Ladder:
+    model, measure, kernel = family.model, family.measure, kernel_function(family.model)
     finite = isinstance(measure, CountingMeasure)
     if method in ("auto", "exact"):
         if type(measure) is GaussianMeasure and kernel.gaussian is not None:
-            return Spectrum(measure)
+            return Spectrum(family)
         if isinstance(measure, CountingMeasure):
             if method == "exact" or min(kernel.rank or math.inf, measure.count) <= _MOST_DENSE_ITEMS:
-                return Determinant(measure)
+                return Determinant(family)
         elif method == "exact":
             raise InputError(
                 "method='exact' needs a finite ground set, or a Gaussian kernel under a GaussianMeasure; "
                 "the other methods draw from the same posterior"
             )
     if method in ("auto", "grid") and grid_applies(model):
-        assert isinstance(measure, ContinuousMeasure)
-        return Grid(measure, limit, realizations)
+        tabled = kernel.gaussian is not None and type(measure) in (GaussianMeasure, UniformMeasure)
+        size = sum(map(len, family.realizations))
+        return Grid(family, limit, GridTable(measure, size, limit) if tabled else None)
     if method == "grid":
         raise InputError(
             "method='grid' needs a continuous measure and a kernel that factors over axes, as RBFKernel does"
         )
     most = limit or (4096 if finite else 1024)
-    return Optimized(measure, most) if method == "free" else Pivoted(measure, most)
+    return Optimized(family, most) if method == "free" else Pivoted(family, most)
 
 
 class Spectrum(NamedTuple):
     """The Gaussian-Gaussian model's own eigenvalues."""
 
-    measure: GaussianMeasure
+    family: Family
 
-    def rung(self, kernel: KernelFunction, level: int, memo: Memo) -> Rung:
-        assert kernel.gaussian is not None
-        amplitude, lengthscale = kernel.gaussian
-        ratios = (self.measure.scale / lengthscale).tolist()
-        return Rung(*gaussian_log_det(float(self.measure.mass * amplitude), ratios), 0, {}, last=True)
+    def rung(self, values: np.ndarray, level: int, memo: Memo) -> Rung:
+        return Rung(*gaussian_log_det(*self.family.gaussian_shape(values)), 0, {}, last=True)
 
 
 class Determinant(NamedTuple):
     """The dense determinant of a finite model."""
 
-    measure: Measure
+    family: Family
 
-    def rung(self, kernel: KernelFunction, level: int, memo: Memo) -> Rung:
-        return Rung(*_ends(AllItems().normalizer(kernel, self.measure)), 0, {}, last=True)
+    def rung(self, values: np.ndarray, level: int, memo: Memo) -> Rung:
+        return Rung(*_ends(AllItems().normalizer(self.family.kernel(values), self.family.measure)), 0, {}, last=True)
 
 
 class Grid(NamedTuple):
-    """A product grid. The first is sized to decide all but about one step in a hundred."""
+    """Ever finer product grids. For a Gaussian kernel, the lowest rung reads those of nearby lengthscales."""
 
-    measure: ContinuousMeasure
+    family: Family
     limit: int | None
-    realizations: int
+    table: GridTable | None
 
-    def rung(self, kernel: KernelFunction, level: int, memo: Memo) -> Rung:
+    def rung(self, values: np.ndarray, level: int, memo: Memo) -> Rung:
+        if level == 0 and self.table is not None and (found := self.table.log_det(*self.family.gaussian_shape(values))):
+            return Rung(*found, {})
+        kernel, measure = self.family.kernel(values), self.family.measure
+        assert isinstance(measure, ContinuousMeasure)
         # A wild proposal would ask for the largest grid, where a small one is enough to reject it.
         most = self.limit or (512 if kernel.gaussian is None else 2048)
-        limit = min(most, (256 if self.measure.dim < 3 else 64) * 2**level)
-        tolerance = max(0.02 / self.realizations / 100.0 ** min(level, 8), _FINEST_GAP)
-        normalizer = ProductGrid(tolerance, 2.0 ** (level + 1), limit).normalizer(kernel, self.measure)
+        limit = min(most, (128 if measure.dim < 3 else 64) * 2**level)
+        tolerance = max(0.02 / len(self.family.realizations) / 100.0 ** min(level, 8), _FINEST_GAP)
+        normalizer = ProductGrid(tolerance, 2.0 ** (level + 1), limit).normalizer(kernel, measure)
         points = len(normalizer.eigenvalues) if isinstance(normalizer, KroneckerNormalizer) else 0
         return Rung(*_ends(normalizer), points, {})
 
@@ -114,14 +119,14 @@ class Grid(NamedTuple):
 class Pivoted(NamedTuple):
     """Twice as many points at each rung, by pivoted Cholesky; for items, the determinant once it costs less."""
 
-    measure: Measure
+    family: Family
     limit: int
 
-    def rung(self, kernel: KernelFunction, level: int, memo: Memo) -> Rung:
-        measure, count = self.measure, min(32 * 2**level, self.limit)
+    def rung(self, values: np.ndarray, level: int, memo: Memo) -> Rung:
+        kernel, measure, count = self.family.kernel(values), self.family.measure, min(32 * 2**level, self.limit)
         items = measure.count if isinstance(measure, CountingMeasure) else math.inf
         if items <= min(4 * count, self.limit) and 24 * items**2 <= affordable_floats():
-            return Determinant(measure).rung(kernel, level, memo)
+            return Determinant(self.family).rung(values, level, memo)
         if level and len(memo["points"]) == count:
             free = _restored(memo).finer(kernel, measure, _FINEST_GAP, count)
         else:
@@ -135,11 +140,15 @@ class Optimized(NamedTuple):
     The lowest rung takes the 20 that were last optimized as they are, which settles most decisions.
     """
 
-    measure: Measure
+    family: Family
     limit: int
 
-    def rung(self, kernel: KernelFunction, level: int, memo: Memo) -> Rung:
-        measure = self.measure
+    @property
+    def measure(self) -> Measure:
+        return self.family.measure
+
+    def rung(self, values: np.ndarray, level: int, memo: Memo) -> Rung:
+        kernel, measure = self.family.kernel(values), self.measure
         # In units of the measure's own spread, the points stay in place when that changes.
         spread = measure.scale if isinstance(measure, GaussianMeasure) else 1.0
         if level == 0:

@@ -4,12 +4,12 @@ import math
 import weakref
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, distributions, nn
 from torch.distributions import Distribution, TransformedDistribution, constraints, transforms
 
 from torchdpp.errors import InputError
+from torchdpp.mcmc.densities import flat_transforms, plain_density
 
 _INTERVALS = (
     constraints.interval,
@@ -42,17 +42,22 @@ class Prior:
             self._shape = (math.prod(shape), *own)
         self._distribution = _in_double(given, validate=False)
         ends = _support(self._distribution, name)
+        self._plain = None if ends is None else plain_density(self._distribution)
         if ends is None:
             # Only the distribution's own checks can then tell where it vanishes.
             self._distribution = _in_double(given, validate=True)
             ends = _ends(self._distribution.support, name)
         self.lower, self.upper = (end.expand(self._shape).flatten().numpy() for end in ends)
 
-    def log_density(self, value: np.ndarray) -> float:
+    def log_density(self, value: list[float]) -> float:
         """At a flat value between the ends."""
         try:
-            total = float(self._distribution.log_prob(torch.from_numpy(value.reshape(self._shape))).sum())
-        except ValueError:
+            if self._plain is not None:
+                total = sum(map(self._plain, value))
+            else:
+                tensor = torch.tensor(value, dtype=torch.float64).view(self._shape)
+                total = float(self._distribution.log_prob(tensor).sum())
+        except (ValueError, OverflowError):
             return -math.inf
         return total if math.isfinite(total) else -math.inf
 
@@ -94,7 +99,7 @@ def _support(prior: Any, name: str) -> tuple[Tensor, Tensor] | None:
             return _ends(prior.support or constraints.real, name)
         except NotImplementedError:
             return _ends(constraints.real, name)
-    steps = _steps(prior.transforms)
+    steps = flat_transforms(prior.transforms)
     ends = _support(prior.base_dist, name)
     if ends is None or not all(step.bijective and step.domain.event_dim == 0 for step in steps):
         return None
@@ -111,11 +116,6 @@ def _ends(support: Any, name: str) -> tuple[Tensor, Tensor]:
         raise InputError(f"the prior of {name} must have a density on an interval, but its support is {support}")
     lower, upper = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     return torch.as_tensor(lower, dtype=torch.float64), torch.as_tensor(upper, dtype=torch.float64)
-
-
-def _steps(parts: list[Any]) -> list[Any]:
-    nested = [_steps(part.parts) if isinstance(part, transforms.ComposeTransform) else [part] for part in parts]
-    return [step for group in nested for step in group]
 
 
 # What a file may name: each class, with its constructor's arguments and the attributes that keep them.

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -15,11 +16,13 @@ from tqdm.auto import tqdm
 from torchdpp.errors import ConvergenceWarning, InputError
 from torchdpp.mcmc.chain import Chain, Record
 from torchdpp.mcmc.checkpoint import Checkpoint
+from torchdpp.mcmc.family import family_of
 from torchdpp.mcmc.ladders import METHODS, ladder_for
 from torchdpp.mcmc.posterior import Posterior, posterior_of
 from torchdpp.mcmc.space import Space
 from torchdpp.mcmc.starts import first_cursors
 from torchdpp.mcmc.target import Target
+from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.inputs import flag, one_of, repeated_rows, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.storage.files import as_path
@@ -94,7 +97,7 @@ def sample(
     if path is not None and path.exists() and not resume:
         raise InputError(f"{path} exists already; choose another path, or pass resume=True to continue")
 
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
         target = _target(model, realizations, priors, one_of(method, "method", METHODS), limit)
         dim = target.space.dim
         store = (
@@ -131,8 +134,9 @@ def _target(model: Any, realizations: Any, priors: Any, method: str, limit: int 
     if not isinstance(model, VariationalDPP):
         raise InputError(f"model must be a VariationalDPP, not {type(model).__name__}")
     model = copy.deepcopy(model).double().requires_grad_(False)
-    space, data = Space(model, priors), _checked(model, realizations)
-    return Target(model, data, space, ladder_for(model, method, limit, len(data)))
+    space = Space(model, priors)
+    family = family_of(model, _checked(model, realizations), space)
+    return Target(family, ladder_for(family, method, limit))
 
 
 def _checked(model: VariationalDPP, realizations: Any) -> Sequence[Tensor]:
@@ -145,7 +149,7 @@ def _checked(model: VariationalDPP, realizations: Any) -> Sequence[Tensor]:
                 f"realization {index} has the same point in rows {first} and {second}, so its likelihood is zero "
                 "whatever the parameters; drop the duplicates"
             )
-    return data
+    return data if isinstance(model.measure, CountingMeasure) else [points.detach() for points in data]
 
 
 def _run(

@@ -1,7 +1,8 @@
 """The sampled parameters as one unconstrained vector, and the prior's density there."""
 
 import math
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,30 +69,30 @@ class Space:
         stops = np.cumsum([slot.raw.numel() for slot in self.slots.values()]).tolist()
         self.parts = dict(zip(self.slots, map(slice, [0, *stops], stops), strict=False))
         self.lower, self.upper = np.concatenate([self._interval(name) for name in self.slots], axis=1)
-        self._ends = list(zip(self.lower.tolist(), self.upper.tolist(), strict=True))
+        self._lower, self._upper = self.lower.tolist(), self.upper.tolist()
 
     @property
     def dim(self) -> int:
-        return len(self._ends)
+        return len(self._lower)
 
-    def values(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, position: np.ndarray) -> tuple[np.ndarray, Sequence[float]]:
         """The values (d,) at a position, and the logarithm of each one's derivative."""
-        pairs = [_constrain(z, *ends) for z, ends in zip(position.tolist(), self._ends, strict=True)]
-        values, log_slopes = zip(*pairs, strict=True)
-        return np.array(values), np.array(log_slopes)
+        values, log_slopes = zip(*map(_constrain, position.tolist(), self._lower, self._upper), strict=True)
+        return np.array(values), log_slopes
 
     def position(self, values: np.ndarray) -> np.ndarray:
         """The inverse of :meth:`values`."""
-        return np.array([_unconstrain(x, *ends) for x, ends in zip(values.tolist(), self._ends, strict=True)])
+        return np.array(list(map(_unconstrain, values.tolist(), self._lower, self._upper)))
 
     def inside(self, values: np.ndarray) -> np.ndarray:
         return (self.lower < values) & (values < self.upper)
 
     def log_prior(self, values: np.ndarray) -> float:
         """The density of the values. It is zero on the ends themselves, which only rounding reaches."""
-        if not self.inside(values).all():
+        flat = values.tolist()
+        if not (all(map(operator.lt, self._lower, flat)) and all(map(operator.lt, flat, self._upper))):
             return -math.inf
-        return sum(prior.log_density(values[self.parts[name]]) for name, prior in self.priors.items())
+        return sum([prior.log_density(flat[self.parts[name]]) for name, prior in self.priors.items()])
 
     def assign(self, values: np.ndarray) -> None:
         """Set the model's parameters. Gradients must be off."""

@@ -63,7 +63,7 @@ def _given(space: Space, start: Any, own: np.ndarray, chains: int) -> np.ndarray
             if not space.inside(values)[part].all():
                 ends = f"{shown(space.lower[part])} and {shown(space.upper[part])}"
                 raise InputError(f"{what} or its own range; it must lie strictly between {ends}")
-            if space.priors[name].log_density(values[part]) == -math.inf:
+            if space.priors[name].log_density(values[part].tolist()) == -math.inf:
                 raise InputError(f"{what}: the density there is zero")
     return given
 

@@ -1,22 +1,19 @@
 """The posterior's log-density at a position, as an interval that can be tightened."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.kernels.function import KernelFunction
+from torchdpp.mcmc.family import Family
 from torchdpp.mcmc.ladders import Ladder, Memo
-from torchdpp.mcmc.space import Space
-from torchdpp.variational.model import VariationalDPP, kernel_function
-from torchdpp.variational.numerator import log_numerator
 
 # What extreme parameters can cause. The interval then stays as wide as it was.
-_FAILURES = (InputError, ArithmeticError, ValueError, torch.linalg.LinAlgError)
+_FAILURES = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
+_OUT_OF_RANGE = "the likelihood is beyond the range of float64"
+_EXACT = "the normalizer is already exact up to rounding"
 _LIMIT = "the bounds on the normalizer have stopped tightening, at {points:,} inducing points"
 
 
@@ -57,39 +54,34 @@ class State(NamedTuple):
 
 
 class Target:
-    """Evaluates states on a model of its own, whose parameters it sets. Gradients must be off."""
+    """Evaluates and tightens states. Gradients must be off."""
 
-    def __init__(self, model: VariationalDPP, realizations: Sequence[Tensor], space: Space, ladder: Ladder) -> None:
-        self.model, self.realizations, self.space, self.ladder = model, realizations, space, ladder
-        self._visited: tuple[np.ndarray, KernelFunction] | None = None
+    def __init__(self, family: Family, ladder: Ladder) -> None:
+        self.family, self.ladder = family, ladder
+        self.model, self.realizations, self.space = family.model, family.realizations, family.space
 
     def state(self, position: np.ndarray, memo: Memo) -> State:
         """The prior and the numerator. Of the normalizer, only that it is not negative."""
         values, log_slopes = self.space.values(position)
-        log_prior = self.space.log_prior(values) + float(log_slopes.sum())
+        log_prior = self.space.log_prior(values) + sum(log_slopes)
         if log_prior == -math.inf:
             return State(position, values, log_prior, memo, (-math.inf, -math.inf))
         try:
-            numerator = self.numerator(values)
+            numerator = self.family.numerator(values)
         except _FAILURES as error:
-            return State(position, values, log_prior, memo, stuck=str(error))
+            return State(position, values, log_prior, memo, stuck=_cause(error))
+        if not numerator[0] <= numerator[1]:
+            return State(position, values, log_prior, memo, stuck=_OUT_OF_RANGE)
         return State(position, values, log_prior, memo, numerator)
-
-    def numerator(self, values: np.ndarray) -> tuple[float, float]:
-        total = log_numerator(self._visit(values), self.model.measure, self.realizations).sum()
-        lower, upper = total.lower.item(), total.upper.item()
-        if not lower <= upper:
-            raise InputError("the likelihood's numerator is not a number")
-        return lower, upper
 
     def tightened(self, state: State) -> State:
         """The state after one more rung. Every rung gives valid bounds, so the best of each end is kept."""
         try:
-            rung = self.ladder.rung(self._visit(state.values), state.level, state.memo)
+            rung = self.ladder.rung(state.values, state.level, state.memo)
         except _FAILURES as error:
-            return state._replace(stuck=str(error))
+            return state._replace(stuck=_cause(error))
         if not rung.lower <= rung.upper:
-            return state._replace(stuck="the bounds on the normalizer are not numbers")
+            return state._replace(stuck=_OUT_OF_RANGE)
         count, (lower, upper) = len(self.realizations), state.normalizer
         fresh = count * rung.lower, count * rung.upper
         both = max(lower, fresh[0]), min(upper, fresh[1])
@@ -97,19 +89,11 @@ class Target:
         lower, upper = both if both[0] <= both[1] else fresh
         helped = upper - lower < 0.95 * state.gap or (rung.points > state.points and rung.upper - rung.lower > 1e-6)
         stalls = 0 if helped or state.level < 2 else state.stalls + 1
-        stuck = _LIMIT.format(points=rung.points) if stalls >= 2 else None
-        return state._replace(
-            normalizer=(lower, upper),
-            level=state.level + 1,
-            points=rung.points,
-            memo=rung.memo,
-            stalls=stalls,
-            stuck="the normalizer is already exact up to rounding" if rung.last else stuck,
+        stuck = _EXACT if rung.last else _LIMIT.format(points=rung.points) if stalls >= 2 else None
+        return State(
+            *state[:3], rung.memo, state.numerator, (lower, upper), state.level + 1, rung.points, stalls, stuck
         )
 
-    def _visit(self, values: np.ndarray) -> KernelFunction:
-        if self._visited is None or self._visited[0] is not values:
-            self._visited = None
-            self.space.assign(values)
-            self._visited = values, kernel_function(self.model)
-        return self._visited[1]
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else _OUT_OF_RANGE

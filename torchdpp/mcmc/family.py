@@ -1,0 +1,122 @@
+"""The model as a function of the sampled values.
+
+A step on a small pattern is a few microseconds of arithmetic and a millisecond of calls through GPyTorch and
+PyTorch. So the commonest family, an RBF kernel under a continuous measure, has a way in NumPy as well.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from torch import Tensor
+
+from torchdpp.kernels.function import KernelFunction
+from torchdpp.mcmc.space import Space
+from torchdpp.measures.base import ContinuousMeasure
+from torchdpp.measures.gaussian import GaussianMeasure
+from torchdpp.measures.uniform import UniformMeasure
+from torchdpp.numerics.linalg import EPS, log_det_bounds
+from torchdpp.variational.model import VariationalDPP, kernel_function
+from torchdpp.variational.numerator import log_numerator, require_room
+
+
+class Family:
+    """Any model. It sets the parameters of the model that it is given, with gradients off."""
+
+    def __init__(self, model: VariationalDPP, realizations: Sequence[Tensor], space: Space) -> None:
+        self.model, self.measure, self.realizations, self.space = model, model.measure, realizations, space
+        self._visited: tuple[np.ndarray, KernelFunction] | None = None
+
+    def kernel(self, values: np.ndarray) -> KernelFunction:
+        """The kernel at these values. Until the next call, the measure is at them too."""
+        if self._visited is None or self._visited[0] is not values:
+            self._visited = None
+            self.space.assign(values)
+            self._visited = values, kernel_function(self.model)
+        return self._visited[1]
+
+    def numerator(self, values: np.ndarray) -> tuple[float, float]:
+        """Bounds on Σ log det L_Y + Σ log μ′(y) over all realizations."""
+        total = log_numerator(self.kernel(values), self.measure, self.realizations).sum()
+        return total.lower.item(), total.upper.item()
+
+    def gaussian_shape(self, values: np.ndarray) -> tuple[float, list[float]]:
+        """All that a Gaussian kernel's spectrum depends on: tr L, and each lengthscale over the axis's unit.
+
+        The unit is a Gaussian measure's scale, or a side of the window.
+        """
+        form, measure = self.kernel(values).gaussian, self.measure
+        assert form is not None and isinstance(measure, GaussianMeasure | UniformMeasure)
+        units = measure.scale.tolist() if isinstance(measure, GaussianMeasure) else measure.window.sides
+        ratios = [length / unit for length, unit in zip(form.lengthscale.tolist(), units, strict=True)]
+        return float(measure.mass * form.amplitude), ratios
+
+
+class GaussianFamily(Family):
+    """An RBF kernel, scaled or not, under a uniform or Gaussian measure."""
+
+    def __init__(self, model: VariationalDPP, realizations: Sequence[Tensor], space: Space) -> None:
+        super().__init__(model, realizations, space)
+        measure = self.measure
+        assert isinstance(measure, ContinuousMeasure)
+        self._dim = measure.dim
+        self._fixed = {"outputscale": [1.0]} | {k: np.ravel(v).tolist() for k, v in model.parameter_values().items()}
+        if isinstance(measure, UniformMeasure):
+            self._fixed["scale"] = list(measure.window.sides)
+        require_room([len(realization) for realization in realizations])
+        by_size: dict[int, list[np.ndarray]] = {}
+        for realization in filter(len, realizations):
+            by_size.setdefault(len(realization), []).append(realization.numpy())
+        # For each size, the squared differences (T, n, n, d), and the shifts of the diagonal (2, 1, n, n).
+        self._groups = [
+            (np.square(points[:, :, None] - points[:, None]), 4 * EPS * np.multiply.outer([[-1], [1]], np.eye(size)))
+            for size, points in ((size, np.stack(members)) for size, members in by_size.items())
+        ]
+        points = torch.cat(list(realizations)).numpy()
+        self._count = len(points)
+        # Moments about one of the points, so that large coordinates lose no digits.
+        origin = points[0] if len(points) else np.zeros(self._dim)
+        mean = (points - origin).sum(axis=0) / max(len(points), 1)
+        scatter = np.square(points - origin - mean).sum(axis=0)
+        self._moments = list(zip(origin.tolist(), mean.tolist(), scatter.tolist(), strict=True))
+
+    def numerator(self, values: np.ndarray) -> tuple[float, float]:
+        trace, lengths, units, named = self._read(values)
+        density = self._count * (math.log(trace) - sum(map(math.log, units)))
+        if "loc" in named:
+            for (origin, mean, scatter), loc, scale in zip(self._moments, named["loc"], units, strict=True):
+                away = (mean - (loc - origin)) / scale
+                density -= (scatter / scale / scale + self._count * (away * away + math.log(2 * math.pi))) / 2
+        lower = upper = density
+        rates = np.array([-0.5 * length**-2 for length in lengths])
+        for squares, shifts in self._groups:
+            # The floor and the shifts are those of `decay` and `log_det_bounds`.
+            gram = np.exp(np.maximum(squares.dot(rates), -100.0))
+            try:
+                factors = np.linalg.cholesky(gram + shifts * gram.sum(axis=2).max())
+                below, above = np.log(factors.diagonal(0, 2, 3)).sum(axis=(1, 2)).tolist()
+                lower, upper = lower + 2 * below, upper + 2 * above
+            except np.linalg.LinAlgError:
+                bounds = log_det_bounds(torch.from_numpy(gram)).sum()
+                lower, upper = lower + bounds.lower.item(), upper + bounds.upper.item()
+        return lower, upper
+
+    def gaussian_shape(self, values: np.ndarray) -> tuple[float, list[float]]:
+        trace, lengths, units, _ = self._read(values)
+        return trace, [length / unit for length, unit in zip(lengths, units, strict=True)]
+
+    def _read(self, values: np.ndarray) -> tuple[float, list[float], list[float], dict[str, list[float]]]:
+        flat = values.tolist()
+        named = self._fixed | {name: flat[part] for name, part in self.space.parts.items()}
+        lengths = named["lengthscale"]
+        return named["mass"][0] * named["outputscale"][0], lengths * (self._dim // len(lengths)), named["scale"], named
+
+
+def family_of(model: VariationalDPP, realizations: Sequence[Tensor], space: Space) -> Family:
+    kernel = model.kernel.base_kernel if type(model.kernel) is ScaleKernel else model.kernel
+    plain = type(kernel) is RBFKernel and kernel.active_dims is None and model.kernel.active_dims is None
+    if plain and type(model.measure) in (GaussianMeasure, UniformMeasure) and model.measure.center.is_cpu:
+        return GaussianFamily(model, realizations, space)
+    return Family(model, realizations, space)

@@ -1,0 +1,107 @@
+"""Bounds on a Gaussian kernel's normalizer from grids at nearby lengthscales, which a run needs to factorize once.
+
+Along one axis, the kernel of lengthscale r is r · ∫ exp(−r²ω²/2) exp(iω(x − y)) dω / √2π. By the Cauchy-Binet
+formula, det(I + L) is then a positive mixture of exponentials in the squares s = (r₁², …, r_d²), as long as
+tr L · ∏ rᵢ is held fixed. So its logarithm G is convex in s. Between nodes G lies below their chord, and for the
+nearest node p, G(s) ≥ 2 G(p) − G(2p − s). The gap that this adds falls as the square of the nodes' spacing.
+"""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import RBFKernel
+
+from torchdpp.kernels.function import KernelFunction
+from torchdpp.measures.base import Measure
+from torchdpp.measures.gaussian import GaussianMeasure
+from torchdpp.measures.uniform import UniformMeasure
+from torchdpp.numerics.linalg import EPS
+from torchdpp.variational.grid import ProductGrid
+from torchdpp.variational.normalizer import KroneckerNormalizer
+
+# The finest and the largest grid that still takes the closed form, and never the series.
+_TOLERANCE, _MOST_POINTS = math.exp(-16.5), 192
+_MOST_EIGENVALUES = 2**17
+
+
+class _Node(NamedTuple):
+    """One axis at unit trace: the spectrum of Q, tr(L − Q), the error of both, and the points of its grid."""
+
+    ratio: float
+    eigenvalues: np.ndarray
+    residual: float
+    error: float
+    points: int
+
+
+class GridTable:
+    """A node's bounds depend on its index alone, so what has been asked before changes no answer.
+
+    Args:
+        measure: Uniform or Gaussian.
+        size: The number of points in all realizations, which the gap grows with.
+        limit: The most grid points along an axis.
+    """
+
+    def __init__(self, measure: Measure, size: int, limit: int | None) -> None:
+        self._unit = GaussianMeasure(0.0, 1.0) if isinstance(measure, GaussianMeasure) else UniformMeasure([(0, 1)])
+        self._kernel = RBFKernel(lengthscale_constraint=Positive(transform=None)).double()
+        self._grid = ProductGrid(_TOLERANCE, limit=min(limit or _MOST_POINTS, _MOST_POINTS))
+        # In more dimensions the neighbors are two nodes away, so that the nearest node's weight stays positive.
+        self._reach = min(measure.dim, 2)
+        self._spacing = 0.05 / self._reach / math.sqrt(measure.dim * (size + 4))
+        self._nodes: dict[int, _Node] = {}
+
+    def log_det(self, trace: float, ratios: list[float]) -> tuple[float, float, int] | None:
+        """Bounds and the nearest grid's size, given :meth:`Family.gaussian_shape`; None if the grid is too large."""
+        indices = [round(math.log(ratio) / self._spacing) for ratio in ratios]
+        nearest = [self._node(index) for index in indices]
+        if math.prod([len(node.eigenvalues) for node in nearest]) > _MOST_EIGENVALUES:
+            return None
+        weight = trace * math.prod(ratios)
+        below, above = _log_det(weight, nearest)
+        # Upper bounds at s and at its mirror image, as changes from the one at p.
+        changes = [0.0, 0.0]
+        for axis, (ratio, index, node) in enumerate(zip(ratios, indices, nearest, strict=True)):
+            offset = (ratio / node.ratio) ** 2 - 1
+            toward = self._reach if offset > 0 else -self._reach
+            for side, steps in enumerate((toward, -toward)):
+                neighbor = self._node(index + steps)
+                share = abs(offset / ((neighbor.ratio / node.ratio) ** 2 - 1))
+                changes[side] += share * (
+                    _log_det(weight, [*nearest[:axis], neighbor, *nearest[axis + 1 :]])[1] - above
+                )
+        rounding = 64 * EPS * above
+        points = math.prod([node.points for node in nearest])
+        return 2 * below - above - changes[1] - rounding, above + changes[0] + rounding, points
+
+    def _node(self, index: int) -> _Node:
+        if (node := self._nodes.get(index)) is None:
+            ratio = math.exp(index * self._spacing)
+            with torch.no_grad():
+                self._kernel.raw_lengthscale.fill_(ratio)
+                normalizer = self._grid.normalizer(KernelFunction(self._kernel, self._unit.center), self._unit)
+            assert isinstance(normalizer, KroneckerNormalizer)
+            values, residual, error = (
+                normalizer.eigenvalues.numpy(),
+                float(normalizer.residual),
+                float(normalizer.error),
+            )
+            kept = values > _TOLERANCE / 1000
+            residual = max(residual, 0) + float(values[~kept].sum())
+            node = self._nodes[index] = _Node(ratio, values[kept], residual, error, len(values))
+        return node
+
+
+def _log_det(weight: float, nodes: list[_Node]) -> tuple[float, float]:
+    """Bounds on G at a node for each axis, as ``KroneckerNormalizer`` gives them."""
+    trace, residual, error = weight, 0.0, 0.0
+    for node in nodes:
+        trace, residual, error = trace / node.ratio, residual + node.residual, error + node.error * (1 + error)
+    spectrum = reduce(np.multiply.outer, [node.eigenvalues for node in nodes[1:]], trace * nodes[0].eigenvalues)
+    value = float(np.add.reduce(np.log1p(spectrum), axis=None))
+    return value - trace * error, value + trace * (residual + error)
