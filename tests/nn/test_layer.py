@@ -140,6 +140,35 @@ def test_huge_qualities_beside_small_ones_and_duplicates_are_exact(name, width, 
         np.testing.assert_allclose(other.mean.detach(), given(within, event) @ masks, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["cosine", "gaussian"])
+@pytest.mark.parametrize("shift", [0, 40])
+def test_greedy_picks_are_those_of_brute_force_and_never_padding(name, shift):
+    features, log_quality, mask = padded(8)
+    dpp = td.nn.DPPLayer(KERNELS[name]())(features, log_quality + shift, mask)
+    selection = dpp.greedy(4, pad=True)
+    for at, real in enumerate(mask):
+        matrix, picks, logs = dense(name, features[at, real], log_quality[at, real]), [], [0]
+        for _ in range(min(4, len(matrix))):
+            others = [item for item in range(len(matrix)) if item not in picks]
+            trials = {item: np.linalg.slogdet(matrix[np.ix_(*[[*picks, item]] * 2)])[1] for item in others}
+            picks.append(max(trials, key=trials.get))
+            logs.append(trials[picks[-1]])
+        missing = 4 - len(picks)
+        assert selection.indices[at].tolist() == real.nonzero()[picks, 0].tolist() + [-1] * missing
+        np.testing.assert_allclose(selection.gains[at], [*np.diff(logs) + 2 * shift, *[-np.inf] * missing], atol=1e-9)
+    with pytest.raises(td.InputError, match=r"\[1\]\) has only 3 items.*pad=True"):
+        dpp.greedy(4)
+
+
+def test_items_without_weight_fill_a_selection_before_padding_could():
+    features = tensor([[np.nan, 0], [0, 0], [1, 0], [0, 0], [1, 0], [0, 1], [0, 0]])
+    dpp = td.nn.DPPLayer()(features, mask=[0, 0, 1, 1, 1, 1, 1])
+    assert dpp.greedy(5).indices.tolist() == [2, 5, 4, 3, 6]
+    assert dpp.with_size(2).greedy(5).indices.tolist() == [2, 5, 4, 3, 6]
+    conditioned = dpp.condition(include=[5], exclude=[3]).expand([2])
+    assert conditioned.greedy(5, pad=True).indices.tolist() == [[5, 2, 4, 6, -1]] * 2
+
+
 def test_a_log_quality_of_minus_infinity_rules_an_item_out():
     log_quality = tensor([0, -torch.inf, -1e9]).requires_grad_()
     dpp = td.nn.DPPLayer()(torch.eye(3).double(), log_quality)

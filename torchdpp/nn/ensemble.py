@@ -1,13 +1,19 @@
-"""The distributions that a layer returns: the usual ones, kept out of compiled graphs."""
+"""The distributions that a layer returns: the usual ones, aware of padding and kept out of compiled graphs."""
 
 import inspect
 from typing import Any, Self, TypeVar
 
 import torch
+from torch import Tensor
 
+from torchdpp.errors import InputError
 from torchdpp.finite.base import FiniteDPP
+from torchdpp.finite.checks import member_name
 from torchdpp.finite.distributions import FixedSizeDPP, LEnsemble
 from torchdpp.finite.forms import Form
+from torchdpp.numerics.inputs import flag
+from torchdpp.selection.lists import NO_ITEM
+from torchdpp.selection.result import Selection
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -26,6 +32,28 @@ def _uncompiled(cls: _Class) -> _Class:
 
 
 class _FromLayer(FiniteDPP):
+    # The real items (..., N). The form cannot tell padding from an item without weight.
+    _mask: Tensor
+
+    def greedy(self, k: int | None = None, *, pad: bool = False) -> Selection:
+        """As :meth:`LEnsemble.greedy`, and never padding. With ``pad``, a set of fewer than k items ends with −1."""
+        pad, selection = flag(pad, "pad"), super().greedy(k)
+        picks, items = selection.indices, self.event_shape[0]
+        k, free = (
+            picks.shape[-1],
+            (self._mask & self._form._others(list(self._excluded))).expand(self._extended_shape()),
+        )
+        if not pad and (short := free.sum(dim=-1) < k).any():
+            raise InputError(
+                f"k is {k}, but the set{member_name(short)} has only {int(free[short][0].sum())} items to pick from; "
+                "pad=True ends such a set with -1"
+            )
+        # Padding can only be among the last picks, which gain nothing. Real items that were left out take its place.
+        turns = torch.arange(k + items, device=picks.device)
+        order = turns[k:].expand_as(free).scatter(-1, picks, turns[:k].expand_as(picks)).masked_fill(~free, k + items)
+        picks = order.argsort(dim=-1)[..., :k]
+        return Selection(picks.masked_fill(~free.gather(-1, picks), NO_ITEM), selection.gains)
+
     def _like(self, cls: Any, form: Form, size: int | None) -> Any:
         return super()._like(LayerEnsemble if size is None else LayerFixedSizeDPP, form, size)
 
@@ -35,11 +63,11 @@ class LayerEnsemble(_FromLayer, LEnsemble):
     """An :class:`LEnsemble` that a layer made."""
 
     @classmethod
-    def _of(cls, form: Form, dtype: torch.dtype) -> Self:
+    def _of(cls, form: Form, mask: Tensor, dtype: torch.dtype) -> Self:
         """The form holds float64, in which a quality cannot overflow; results come in ``dtype``."""
         result = object.__new__(cls)
         FiniteDPP.__init__(result, form, None)
-        result._dtype = dtype
+        result._mask, result._dtype = mask, dtype
         return result
 
 

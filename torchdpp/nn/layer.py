@@ -55,7 +55,7 @@ class DPPLayer(nn.Module):
         sets = as_sets(features, mask)
         quality = _quality(log_quality, sets.mask)
         form = _cosine_form(sets, quality) if self.kernel is None else _kernel_form(self.kernel, sets, quality)
-        return LayerEnsemble._of(form, sets.dtype)
+        return LayerEnsemble._of(form, sets.mask, sets.dtype)
 
 
 def _quality(log_quality: Any, mask: Tensor) -> Tensor:
