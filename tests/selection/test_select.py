@@ -1,4 +1,4 @@
-"""td.select against a brute-force greedy, through both loops."""
+"""td.select against a brute-force greedy, by each of its ways."""
 
 import itertools
 
@@ -9,7 +9,7 @@ import torch
 
 import torchdpp as td
 
-pytestmark = pytest.mark.usefixtures("either_loop")
+pytestmark = pytest.mark.usefixtures("every_loop")
 
 
 def problem(seed, items=30, dim=12, batch=()):

@@ -7,13 +7,10 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.linalg import widened
-from torchdpp.selection.lazy import lazy_greedy, squared_lengths
+from torchdpp.selection.lazy import LONGEST, SHORTEST, lazy_greedy, unit_scales
 from torchdpp.selection.lists import NO_ITEM, TIE, Lists
 from torchdpp.selection.spans import FeatureSpan
 from torchdpp.selection.stepwise import stepwise_greedy
-
-# Between these, no square or product of a row's entries leaves the range of float64.
-_SHORTEST, _LONGEST = 1e-120, 1e120
 
 
 class Rows(NamedTuple):
@@ -33,24 +30,22 @@ class Rows(NamedTuple):
     def of(cls, features: Tensor) -> "Rows":
         if is_compiled(features):
             features = features.contiguous()
-            squares = squared_lengths(features.numpy().reshape(-1, features.shape[-1]))
-            lengths = torch.from_numpy(np.sqrt(squares).reshape(features.shape[:-1]))
+            scales = torch.from_numpy(unit_scales(features.numpy().reshape(-1, features.shape[-1])))
         else:
             parts = features.flatten(0, 1).split(2**14)
             lengths = torch.cat([torch.linalg.vector_norm(widened(part), dim=-1) for part in parts])
-            lengths = lengths.reshape(features.shape[:-1])
-        shortest, longest = lengths.aminmax()
-        if shortest.item() > _SHORTEST and longest.item() < _LONGEST:
-            return cls(features, lengths.reciprocal(), None)
-        odd = ~((lengths > _SHORTEST) & (lengths < _LONGEST))
-        peaks = torch.ones_like(lengths).masked_scatter(odd, features[odd].abs().amax(dim=-1).double())
-        usable = peaks.isfinite() & (peaks > 0)
-        if (extreme := odd & usable).any():
+            scales = torch.where((lengths > SHORTEST) & (lengths < LONGEST), 1 / lengths, 0.0)
+        scales = scales.reshape(features.shape[:-1])
+        if scales.all():
+            return cls(features, scales, None)
+        odd = scales == 0
+        peaks = torch.ones_like(scales).masked_scatter(odd, features[odd].abs().amax(dim=-1).double())
+        if (extreme := odd & peaks.isfinite() & (peaks > 0)).any():
             features = features.clone()
             features[extreme] /= peaks[extreme][:, None]
-            lengths[extreme] = torch.linalg.vector_norm(features[extreme], dim=-1)
-        log_lengths = (lengths.log() + peaks.log()).masked_fill(~peaks.isfinite(), torch.nan)
-        return cls(features, torch.where(usable, lengths.reciprocal(), 0.0), log_lengths)
+            scales[extreme] = 1 / torch.linalg.vector_norm(features[extreme], dim=-1)
+        log_lengths = torch.where(peaks > 0, peaks.log() - scales.log(), -torch.inf)
+        return cls(features, scales, log_lengths.masked_fill(~peaks.isfinite(), torch.nan))
 
     def span(self, lists: Lists, items: Tensor) -> FeatureSpan:
         where = lists.members[:, None], items
@@ -86,7 +81,7 @@ def greedy_from_features(rows: Rows, lists: Lists, k: int, window: int | None = 
         np.where(lists.free.numpy(), lists.weights.numpy(), -np.inf),
         lists.noise.numpy(),
     )
-    complete = lazy_greedy(*map(np.ascontiguousarray, arrays), order, found, window or first + k, TIE)
+    complete = lazy_greedy(*map(np.ascontiguousarray, arrays), order, found, min(window or first + k, first + k), TIE)
     picks, keys = torch.from_numpy(np.ascontiguousarray(order[:, first:])), torch.from_numpy(found)
     if complete:
         return picks, keys

@@ -15,18 +15,22 @@ import numpy as np
 
 from torchdpp.numerics.compiled import compiled
 
+# Between these lengths, no square or product of a row's entries leaves the range of float64.
+SHORTEST, LONGEST = 1e-120, 1e120
+
 
 @compiled
-def squared_lengths(rows: np.ndarray) -> np.ndarray:
-    """Of rows (n, D), summed in float64. This one pass over the features also reveals any that are not finite."""
-    squares = np.empty(len(rows))
+def unit_scales(rows: np.ndarray) -> np.ndarray:
+    """What gives each of the rows (n, D) unit length; 0 for one that is zero, of extreme length, or not finite."""
+    scales = np.empty(len(rows))
     for row in range(len(rows)):
         total = 0.0
         for axis in range(rows.shape[1]):
             value = np.float64(rows[row, axis])
             total += value * value
-        squares[row] = total
-    return squares
+        length = math.sqrt(total)
+        scales[row] = 1 / length if SHORTEST < length < LONGEST else 0.0
+    return scales
 
 
 @compiled
@@ -76,12 +80,17 @@ def lazy_greedy(
         for axis in range(dim):
             vector[axis] = features[member, item, axis] * scale
         for _ in range(2):
-            for index in range(count):
-                overlap = 0.0
+            for index in range(0, count, 4):
+                a = b = c = d = 0.0
                 for axis in range(dim):
-                    overlap += basis[index, axis] * vector[axis]
+                    a += vector[axis] * basis[index, axis]
+                    b += vector[axis] * basis[index + 1, axis]
+                    c += vector[axis] * basis[index + 2, axis]
+                    d += vector[axis] * basis[index + 3, axis]
+                b, c, d = b * (index + 1 < count), c * (index + 2 < count), d * (index + 3 < count)
                 for axis in range(dim):
-                    vector[axis] -= overlap * basis[index, axis]
+                    part = a * basis[index, axis] + b * basis[index + 1, axis]
+                    vector[axis] -= part + c * basis[index + 2, axis] + d * basis[index + 3, axis]
             square = 0.0
             for axis in range(dim):
                 square += vector[axis] * vector[axis]

@@ -11,10 +11,10 @@ from torchdpp.numerics.inputs import flag, whole_number
 from torchdpp.selection import inputs
 from torchdpp.selection.features import Rows, feature_noise, greedy_from_features
 from torchdpp.selection.lists import NO_ITEM, Lists, marked
+from torchdpp.selection.plain import plain_selection
 from torchdpp.selection.result import Selection
 
 
-@torch.no_grad()
 def select(
     features: Any,
     k: int,
@@ -47,9 +47,11 @@ def select(
         >>> td.select([[1, 0], [1, 0.1], [0, 1]], 2, log_quality=[0, 0.5, 0]).indices
         tensor([1, 2])
     """
-    features, k, pad = inputs.as_features(features), whole_number(k, "k", minimum=0), flag(pad, "pad")
+    k, pad = whole_number(k, "k", minimum=0), flag(pad, "pad")
     window = None if window is None else whole_number(window, "window")
-    arguments = {}
+    if kernel is None and given is None and (plain := plain_selection(features, k, log_quality, mask, window)):
+        return plain
+    features, arguments = inputs.as_features(features), {}
     if log_quality is not None:
         arguments["log_quality"] = inputs.as_log_quality(log_quality, features)
     if mask is not None:
@@ -117,6 +119,7 @@ def _check_size(lists: Lists, k: int, batch: tuple[int, ...], pad: bool) -> None
         )
 
 
+@torch.no_grad()
 def _pick(
     features: Tensor, kernel: Any, lists: Lists, real: Tensor, batch: tuple[int, ...], k: int, window: int | None
 ) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,53 @@
+"""The compiled loop against the one in PyTorch, on lists that are too long for brute force."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchdpp as td
+
+
+def awkward(seed):
+    """Clusters, copies, zero rows, tied and impossible qualities, padding, and more picks than the rank."""
+    rng = np.random.default_rng(seed)
+    count, items, dim = rng.choice([1, 3]), rng.choice([9, 70, 2500]), rng.choice([1, 3, 17, 70])
+    features = rng.normal(size=(6, dim))[rng.integers(6, size=(count, items))]
+    features += rng.choice([0.02, 1]) * rng.normal(size=features.shape) * (rng.random((count, items, 1)) < 0.8)
+    features *= rng.random((count, items, 1)) > rng.choice([0, 0.1])
+    quality = rng.choice([0, 0.3, 30]) * rng.normal(size=(count, items)).round(1)
+    quality[rng.random(quality.shape) < 0.05] = -np.inf
+    given = rng.permutation(items)[: rng.choice([0, 5])] if seed % 2 else None
+    mask = rng.random(quality.shape) < 0.8
+    mask[:, [] if given is None else given] = True
+    options = {"mask": mask, "given": given, "window": [None, None, 2, 11][rng.integers(4)], "pad": True}
+    return (features.astype(rng.choice(["float32", "float64"])), int(rng.integers(1, 30)), quality), options
+
+
+def test_the_loops_agree(use_loop):
+    results = {}
+    for name in ("plain", "compiled", "pytorch"):
+        use_loop(name)
+        results[name] = [td.select(*arguments, **options) for arguments, options in map(awkward, range(60))]
+    for seed, (first, *others) in enumerate(zip(*results.values(), strict=True)):
+        for other in others:
+            assert first.indices.equal(other.indices), seed
+            torch.testing.assert_close(first.gains, other.gains)
+        for picks, mask in zip(first.indices.tolist(), awkward(seed)[1]["mask"], strict=True):
+            real = [item for item in picks if item >= 0]
+            assert len(set(real)) == len(real) and mask[real].all()
+
+
+@pytest.mark.parametrize("loop", ["plain", "compiled", "pytorch"])
+def test_no_square_matrix_is_formed(loop, use_loop):
+    use_loop(loop)
+    features = np.random.default_rng(0).normal(size=(200_000, 4))
+    with td.memory_limit(0.1):
+        assert len(set(td.select(features, 6).indices.tolist())) == 6
+
+
+def test_many_lists_are_taken_a_few_at_a_time(use_loop, monkeypatch):
+    features = np.random.default_rng(0).normal(size=(7, 20, 6))
+    expected = td.select(features, 5)
+    use_loop("pytorch")
+    monkeypatch.setattr("torchdpp.selection.stepwise._FLOATS_AT_ONCE", 1500)
+    assert td.select(features, 5).indices.equal(expected.indices)
