@@ -53,41 +53,38 @@ class RefreshFeatures(Callback):
         self.embed, self.dataset = embed, dataset
         self.every_n_epochs = whole_number(every_n_epochs, "every_n_epochs")
         self.batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
-        # What the sampler draws from, and whether that came from a checkpoint and has yet to reach it.
+        # What the sampler draws from, and the epoch for which that was made.
         self._summary: Any = None
-        self._restored = False
+        self._epoch = 0
 
     def state_dict(self) -> dict[str, Any]:
-        return {} if self._summary is None else {"summary": torch.from_numpy(self._summary)}
+        return {} if self._summary is None else {"summary": torch.from_numpy(self._summary), "epoch": self._epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if "summary" in state_dict:
-            self._summary, self._restored = state_dict["summary"].cpu().numpy(), True
+        if state_dict:
+            self._summary, self._epoch = state_dict["summary"].cpu().numpy(), state_dict["epoch"]
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        sampler = _loader_of(trainer).batch_sampler
         if self.embed is None and not callable(getattr(pl_module, "embed", None)):
             raise InputError("RefreshFeatures needs a function embed(module, batch), or a module with embed(batch)")
         if self.dataset is not None:
-            require_items(self.dataset, sampler)
-        if self._restored:
-            self._hand_over(sampler)
-        self._summary, self._restored = sampler._summary, False
+            require_items(self.dataset, _loader_of(trainer).batch_sampler)
+        if not trainer.global_step:
+            self._summary, self._epoch = None, 0
+        # Resuming from an epoch's last batch, Lightning skips the hook that starts the next epoch.
+        self.on_train_epoch_start(trainer, pl_module)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         loader = _loader_of(trainer)
-        sampler = loader.batch_sampler
-        if trainer.current_epoch and trainer.current_epoch % self.every_n_epochs == 0:
+        sampler, due = loader.batch_sampler, trainer.current_epoch - trainer.current_epoch % self.every_n_epochs
+        if due > self._epoch:
             sampler.update_features(self._features(trainer, pl_module, loader))
-        elif trainer.current_epoch > self.every_n_epochs and self._summary is not sampler._summary:
-            # The trainer reloaded its data, and the new sampler has not seen the last refresh.
-            self._hand_over(sampler)
-        self._summary = sampler._summary
-
-    def _hand_over(self, sampler: Any) -> None:
-        if self._summary.ndim != sampler._summary.ndim or len(self._summary) != len(sampler._summary):
-            raise InputError("the refreshed features belong to a sampler with another design or number of items")
-        sampler._rebuild(self._summary)
+        elif self._summary is not None and self._summary is not sampler._summary:
+            # A new sampler: the run was resumed, or the trainer reloaded its data.
+            if self._summary.ndim != sampler._summary.ndim or len(self._summary) != len(sampler._summary):
+                raise InputError("the refreshed features belong to a sampler with another design or number of items")
+            sampler._rebuild(self._summary)
+        self._summary, self._epoch = sampler._summary, due
 
     def _features(self, trainer: Any, module: Any, loader: DPPDataLoader) -> Tensor:
         sampler, ranks = loader.batch_sampler, trainer.world_size

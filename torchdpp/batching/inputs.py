@@ -20,6 +20,9 @@ _FARTHEST = 1e6
 
 def as_features(value: Any) -> Tensor:
     """A matrix (N, D) of real numbers, in the precision and on the device that it came in."""
+    if isinstance(value, np.ndarray) and value.dtype in (np.float32, np.float64) and value.flags.carray:
+        # Features are only read, so a large array need not be copied.
+        value = torch.from_numpy(value)
     features = as_tensor(value, "features").detach()
     if features.is_complex() or features.layout != torch.strided:
         raise InputError("features must be a dense array of real numbers")

@@ -34,8 +34,8 @@ class DPPDataLoader(DataLoader[Any]):
     def __init__(self, dataset: Dataset[Any], sampler: DPPBatchSampler, **options: Any) -> None:
         if not isinstance(sampler, DPPBatchSampler):
             raise InputError(
-                f"sampler must be a DPPBatchSampler, not {type(sampler).__name__}; "
-                "to predict, which needs every item once and in order, use a plain DataLoader"
+                f"sampler must be a DPPBatchSampler, not {type(sampler).__name__} "
+                "(Trainer.predict replaces it; give that a plain DataLoader)"
             )
         require_items(dataset, sampler)
         for name, neutral in _DECIDED.items():

@@ -153,7 +153,7 @@ class DPPBatchSampler(Sampler[list[int]]):
         return Ensemble(self._summary, self._codes, self.batch_size, self.design == "fixed_size", self.method)
 
     def _rebuild(self, summary: np.ndarray) -> None:
-        """From all that the law needs of the features: the items' order if it is uniform, and otherwise their points."""
+        """From all that the law needs of the features: the items' order if it is uniform, or else their points."""
         self._summary = summary
         self._revision += 1
         # The old law goes first, so that the two are never in memory together.
