@@ -4,19 +4,56 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
+
 import torchdpp as td
 from torchdpp.cli.fit_job import Job, Task, prepare
 from torchdpp.cli.outputs import claimed, in_sweep, job_folder, write_json, write_picture
 from torchdpp.cli.settings import without
 from torchdpp.errors import InputError
+from torchdpp.numerics.distributed import is_known_to_all
 from torchdpp.numerics.inputs import flag, positive_number
+from torchdpp.training.options import trainer_options
 from torchdpp.training.result import FitResult
+from torchdpp.training.team import team_for
 
 _PRODUCTS = ("result.json", "model.pt", "report.png", "log.csv", "log-[0-9]*.csv", "checkpoint*.pt")
 
 
 def run(settings: dict[str, Any]) -> None:
-    folder = job_folder(settings["output_dir"])
+    _, probe = trainer_options(_for_lightning(settings), torch.device("cpu"))
+    rank, folder = 0, job_folder(settings["output_dir"])
+    try:
+        # One team for all groups, so that its processes start once.
+        with team_for(probe) as team:
+            rank = team.seat.rank
+            if rank:
+                _follow(settings)
+            else:
+                _lead(settings, folder)
+    except (InputError, ConnectionError) as error:
+        # The first process reports all that it can know of.
+        if rank and (isinstance(error, ConnectionError) or is_known_to_all(error)):
+            raise SystemExit(2) from None
+        raise
+    except KeyboardInterrupt:
+        if rank:
+            raise SystemExit(130) from None
+        if any(folder.glob("checkpoint*.pt")):
+            raise KeyboardInterrupt(
+                f"to continue, repeat the command with resume=true and output_dir={settings['output_dir']}"
+            ) from None
+        raise
+
+
+def _follow(settings: dict[str, Any]) -> None:
+    """The part of a process that a launcher started, other than the first. It neither writes nor prints."""
+    with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
+        for task in prepare(settings).tasks:
+            _fit(task, settings)
+
+
+def _lead(settings: dict[str, Any], folder: Path) -> None:
     resume = flag(settings["resume"], "resume")
     flag(settings["overwrite"], "overwrite")
     # A sweep that is resumed has jobs that never began.
@@ -33,45 +70,42 @@ def run(settings: dict[str, Any]) -> None:
         with claimed(folder, _PRODUCTS, settings):
             results, entries = [], []
             for index, (task, suffix) in enumerate(zip(job.tasks, suffixes, strict=True)):
-                results.append(_fit(task, settings, folder, suffix))
+                log, checkpoint = folder / f"log{suffix}.csv", folder / f"checkpoint{suffix}.pt"
+                results.append(
+                    _fit(task, settings, log=log, checkpoint=checkpoint, resume=resume and checkpoint.exists())
+                )
                 entries.append(job.record(index, results[-1]))
                 print(job.table(index, results[-1], entries[-1]), flush=True)
             _write(folder, job, results, entries)
     print(f"Wrote result.json, model.pt, config.yaml and report.png to {folder}")
 
 
-def _fit(task: Task, settings: dict[str, Any], folder: Path, suffix: str) -> FitResult:
+def _fit(task: Task, settings: dict[str, Any], **files: Any) -> FitResult:
     optimizer, trainer = settings["optimizer"], settings["trainer"]
-    checkpoint = folder / f"checkpoint{suffix}.pt"
-    try:
-        with warnings.catch_warnings():
-            # The table says so.
-            warnings.simplefilter("ignore", td.ConvergenceWarning)
-            return td.fit(
-                task.model,
-                task.train,
-                validation=task.validation,
-                gap=settings["gap"],
-                refine=settings["inducing"]["refine"],
-                max_inducing=settings["inducing"]["max_inducing"],
-                optimizer=optimizer["name"],
-                learning_rate=optimizer["learning_rate"],
-                schedule=optimizer["schedule"],
-                batch_size=optimizer.get("batch_size"),
-                max_epochs=trainer["max_epochs"],
-                progress=trainer["progress"],
-                trainer=without(trainer, "max_epochs", "progress"),
-                seed=settings["seed"],
-                log=folder / f"log{suffix}.csv",
-                checkpoint=checkpoint,
-                resume=settings["resume"] and checkpoint.exists(),
-            )
-    except KeyboardInterrupt:
-        if any(folder.glob("checkpoint*.pt")):
-            raise KeyboardInterrupt(
-                f"to continue, repeat the command with resume=true and output_dir={settings['output_dir']}"
-            ) from None
-        raise
+    with warnings.catch_warnings():
+        # The table says so.
+        warnings.simplefilter("ignore", td.ConvergenceWarning)
+        return td.fit(
+            task.model,
+            task.train,
+            validation=task.validation,
+            gap=settings["gap"],
+            refine=settings["inducing"]["refine"],
+            max_inducing=settings["inducing"]["max_inducing"],
+            optimizer=optimizer["name"],
+            learning_rate=optimizer["learning_rate"],
+            schedule=optimizer["schedule"],
+            batch_size=optimizer.get("batch_size"),
+            max_epochs=trainer["max_epochs"],
+            progress=trainer["progress"],
+            trainer=_for_lightning(settings),
+            seed=settings["seed"],
+            **files,
+        )
+
+
+def _for_lightning(settings: dict[str, Any]) -> dict[str, Any]:
+    return without(settings["trainer"], "max_epochs", "progress")
 
 
 def _write(folder: Path, job: Job, results: list[FitResult], entries: list[dict[str, Any]]) -> None:

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import os
 import sys
 import warnings
 from collections.abc import Container, Iterator, Sequence
@@ -24,6 +25,7 @@ class SweepGuard(Callback):
     """Stops a sweep before Hydra replaces the record of an earlier one."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        _refuse_several_sweepers(config)
         folder = Path(config.hydra.sweep.dir)
         if not (folder / "multirun.yaml").exists():
             return
@@ -33,6 +35,17 @@ class SweepGuard(Callback):
             # Hydra would turn an exception into a warning, and go on.
             print(f"torchdpp: error: {_taken(folder, config)}", file=sys.stderr)
             raise SystemExit(2)
+
+
+def _refuse_several_sweepers(config: DictConfig) -> None:
+    """Under torchrun or on several machines, every process would run the sweep, and Hydra would write from each."""
+    size, node = os.environ.get("WORLD_SIZE", "1"), os.environ.get("NODE_RANK")
+    keys = {override.partition("=")[0].lstrip("+") for override in config.hydra.overrides.task}
+    if (size != "1" and keys & {"trainer.devices", "trainer.num_nodes"}) or (node and "trainer.num_nodes" in keys):
+        if os.environ.get("RANK", node or "0") == "0":
+            cause = "--multirun must be started once, not under torchrun or on each machine; use a Hydra launcher"
+            print(f"torchdpp: error: {cause}", file=sys.stderr)
+        raise SystemExit(2)
 
 
 def in_sweep() -> bool:

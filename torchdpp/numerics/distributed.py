@@ -31,11 +31,11 @@ def sharing_items(enabled: bool = True) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not hasattr(error, "known_to_all"):
-            _roll_call(error)
+        if not is_known_to_all(error):
+            roll_call(error)
         raise
     else:
-        _roll_call()
+        roll_call()
     finally:
         _SHARING.reset(token)
 
@@ -57,12 +57,12 @@ def summed(tensor: Tensor) -> Tensor:
     if not _SHARING.get():
         return tensor
     # A rank with an empty share has no graph of its own, yet must join the others' backward pass.
-    anchor = tensor.new_zeros((), requires_grad=True) if _roll_call(needs_grad=tensor.requires_grad) else None
+    anchor = tensor.new_zeros((), requires_grad=True) if roll_call(needs_grad=tensor.requires_grad) else None
     total: Tensor = _Sum.apply(tensor, anchor)
     return total
 
 
-def _roll_call(error: InputError | None = None, needs_grad: bool = False) -> bool:
+def roll_call(error: InputError | None = None, needs_grad: bool = False) -> bool:
     """Raise the error of the lowest rank that has one. Otherwise, tell whether any rank needs a gradient."""
     device = "cuda" if dist.get_backend() == "nccl" else "cpu"
     flags = torch.tensor([error is not None, needs_grad], dtype=torch.int32, device=device)
@@ -72,9 +72,17 @@ def _roll_call(error: InputError | None = None, needs_grad: bool = False) -> boo
         return bool(wanted)
     errors: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(errors, error)
-    first = next(each for each in errors if each is not None)
-    first.known_to_all = True
-    raise first from error
+    raise known_to_all(next(each for each in errors if each is not None)) from None
+
+
+def known_to_all(error: InputError) -> InputError:
+    """Mark an error that every rank raises at once, so that no roll call is needed to tell of it."""
+    vars(error)["known_to_all"] = True
+    return error
+
+
+def is_known_to_all(error: BaseException) -> bool:
+    return hasattr(error, "known_to_all")
 
 
 class _Sum(torch.autograd.Function):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdpp.errors import InputError
 from torchdpp.training.coordinates import Coordinate
-from torchdpp.training.optimizer import LONGEST_STEP, NOT_FINITE, assign
+from torchdpp.training.optimizer import LONGEST_STEP, assign, not_finite
 
 # The evaluations that it needs grow as the square of this.
 MOST_COORDINATES = 300
@@ -189,7 +189,7 @@ class _Search:
 def _finite(closure: Callable[[], Any]) -> float:
     loss: float = closure().item()
     if not math.isfinite(loss):
-        raise InputError(NOT_FINITE)
+        raise not_finite()
     return loss
 
 

@@ -1,35 +1,40 @@
 """Maximum likelihood from start to finish: start, optimize, refine, and say how it went."""
 
 import copy
-import inspect
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-import pytorch_lightning as pl
+import numpy as np
 import torch
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
 from torchdpp.errors import ConvergenceWarning, InputError
 from torchdpp.kernels.parameters import log_prior
+from torchdpp.measures.counting import CountingMeasure
+from torchdpp.measures.subsets import are_subsets
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import flag, one_of, positive_number, repeated_rows, whole_number
 from torchdpp.training.baseline import poisson_log_likelihood, shows_repulsion
 from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.journal import Journal, Progress
-from torchdpp.training.lightning import contained
 from torchdpp.training.module import DPPModule, require_one_batch
-from torchdpp.training.monitor import Monitor, history_row
+from torchdpp.training.monitor import history_row
 from torchdpp.training.optimizer import NOT_FINITE
+from torchdpp.training.options import trainer_options
 from torchdpp.training.result import FitResult
-from torchdpp.training.shortfall import gap_shortfall, optimizer_shortfall, total_bounds
+from torchdpp.training.rounds import Rounds
+from torchdpp.training.shortfall import each_bounds, gap_shortfall, optimizer_shortfall
 from torchdpp.training.start import started
-from torchdpp.variational.model import VariationalDPP, describe_inducing, tightest
-from torchdpp.variational.numerator import require_room
+from torchdpp.training.team import Team, team_for
+from torchdpp.variational.model import VariationalDPP, describe_inducing, kernel_function, tightest
+from torchdpp.variational.numerator import require_rank, require_room
 
 _MOST_ROUNDS = 10
+# Moving the inducing points will not close a gap that refinement leaves this many times too wide.
+_HOPELESS = 10
 
 
 def fit(
@@ -67,13 +72,15 @@ def fit(
         refine: Whether inducing points may be added.
         max_inducing: The limit on that; see :meth:`VariationalDPP.refined`.
         optimizer, learning_rate, schedule: See :class:`torchdpp.training.DPPModule`.
-        batch_size, seed: See :class:`torchdpp.training.RealizationDataModule`.
+        batch_size: See :class:`torchdpp.training.RealizationDataModule`.
+        seed: It fixes the order of the batches, and the draws of CMA-ES.
         max_epochs: The limit over all rounds, those before a resume included.
         progress: Whether to show a progress bar; by default, on a terminal.
         log: A CSV file for the bounds at each epoch.
         checkpoint: A file that is written every few seconds, on Ctrl-C and at the end.
         resume: Continue from the checkpoint, as if the fit had not stopped.
         trainer: Further arguments for Lightning's ``Trainer``, such as ``callbacks`` or ``max_time``.
+            ``{"devices": 2, "strategy": "ddp"}`` splits the realizations and the items among two processes.
 
     Example:
         >>> result = td.fit(td.VariationalDPP(RBFKernel(), td.UniformMeasure(window)), [points])
@@ -83,58 +90,101 @@ def fit(
     gap, max_epochs = positive_number(gap, "gap"), whole_number(max_epochs, "max_epochs")
     limit = None if max_inducing is None else whole_number(max_inducing, "max_inducing")
     one_of(start, "start", ("data", "model"))
-    options = _trainer_options(trainer, model.measure.center.device)
-    data = RealizationDataModule(
-        _checked(model, realizations, "realization"),
-        None if validation is None else _checked(model, validation, "validation realization"),
-        batch_size=batch_size,
-        seed=seed,
-    )
-    if not any(map(len, data.realizations)):
-        raise InputError("every realization is empty, so there is nothing to fit")
-    require_one_batch(optimizer, len(data.train_dataloader()))
-    require_room(list(map(len, data.realizations)), data.batch_size)
     refine, resume = flag(refine, "refine"), flag(resume, "resume")
-    journal = Journal(log, checkpoint, None if progress is None else flag(progress, "progress"), resume)
-    journal.identify(model, data.realizations, {"optimizer": optimizer, "schedule": schedule})
+    options, probe = trainer_options(trainer, model.measure.center.device)
+    with team_for(probe) as team, torch.inference_mode(False), torch.enable_grad():
+        data = RealizationDataModule(
+            _checked(model, realizations, "realization"),
+            None if validation is None else _checked(model, validation, "validation realization"),
+            batch_size=batch_size,
+            seed=seed,
+        )
+        if not any(map(len, data.realizations)):
+            raise InputError("every realization is empty, so there is nothing to fit")
+        require_one_batch(optimizer, len(data.train_dataloader()))
+        require_room(list(map(len, data.realizations)), data.batch_size)
+        require_rank(kernel_function(model), data.realizations)
+        rounds = Rounds(module, data, options, gap, refine)
+        if team.seat.rank:
+            rounds.muster(team)
+            return rounds.follow(team.seat, team)
+        journal = Journal(log, checkpoint, None if progress is None else flag(progress, "progress"), resume)
+        journal.identify(model, data.realizations, {"optimizer": optimizer, "schedule": schedule})
+        search = _Search(rounds, team, journal, limit, max_epochs)
+        model, state = journal.restore(model) if resume else search.beginning(model, start)
+        with journal:
+            result = search.run(model, state)
+        rounds.finish(team, result)
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result
 
-    def refined(model: VariationalDPP, at_least: float = 0.0) -> VariationalDPP:
-        # Half the gap leaves the parameters room to move.
-        return tightest(model, max(gap / 2, at_least) / len(data.realizations), limit)[0] if refine else model
 
-    with journal, torch.inference_mode(False), torch.enable_grad():
-        if resume:
-            model, state = journal.restore(model)
-        else:
-            model = started(model, data.realizations) if start == "data" else copy.deepcopy(model)
+@dataclass
+class _Search:
+    """The first process's part: it refines between rounds, keeps the journal, and decides when to stop."""
+
+    rounds: Rounds
+    team: Team
+    journal: Journal
+    limit: int | None
+    max_epochs: int
+
+    def beginning(self, model: VariationalDPP, start: str) -> tuple[VariationalDPP, Progress]:
+        data = self.rounds.data
+        model = started(model, data.realizations) if start == "data" else copy.deepcopy(model)
+        if self.rounds.refine:
             # The first round travels furthest, so it is kept cheap: just fine enough not to be misled.
-            model = refined(model, at_least=0.01 * sum(map(len, data.realizations)))
-            state = _begin(model, data, Progress())
-        while True:
-            journal.begin_round(model, state)
-            module.model, monitor = model, Monitor(state, journal, gap, will_refine=refine)
-            if not state.settled and state.epoch < max_epochs:
-                _run(module, data, monitor, options | {"max_epochs": max_epochs - state.epoch})
-            total = total_bounds(model, data.realizations, data.batch_size)
-            if total.gap <= gap or not (refine and state.settled and state.round < _MOST_ROUNDS):
-                break
-            finer = refined(model)
-            if not total_bounds(finer, data.realizations, data.batch_size).gap <= max(0.8 * total.gap.item(), gap):
-                break
-            model, state = finer, _begin(finer, data, state.next_round())
-        unsettled = optimizer_shortfall(model, data, gap, state, optimizer, monitor.refusal)
+            model = self._refined(model, at_least=0.01 * sum(map(len, data.realizations)))
+        return model, _begin(model, data, Progress(), each_bounds(model, data.realizations))
 
-    shortfall = unsettled or gap_shortfall(model, total, gap, len(data.realizations), refine)
-    if shortfall is not None:
-        warnings.warn(shortfall, ConvergenceWarning, stacklevel=2)
-    return _result(model, data, total, state, shortfall, at_optimum=unsettled is None)
+    def run(self, model: VariationalDPP, state: Progress) -> FitResult:
+        rounds, data, gap = self.rounds, self.rounds.data, self.rounds.gap
+        terms = [gap, self.limit, rounds.gigabytes]
+        rounds.muster(self.team)
+        self.journal.begin_round(model, state)
+        while True:
+            refusal = None
+            if not state.settled and state.epoch < self.max_epochs:
+                refusal = rounds.lead(self.team, model, state, self.journal, self.max_epochs - state.epoch)
+            total = each_bounds(model, data.realizations).sum()
+            may_refine = rounds.refine and state.settled and state.round < _MOST_ROUNDS and state.hopeless != terms
+            if total.gap <= gap or not may_refine:
+                break
+            finer = self._refined(model)
+            bounds = each_bounds(finer, data.realizations)
+            reached = bounds.sum().gap
+            # What is out of reach gets one more round, and that only if it halves the gap.
+            hopeless = reached > _HOPELESS * gap
+            if not reached <= max((0.5 if hopeless else 0.8) * total.gap.item(), gap):
+                break
+            model, state = finer, _begin(finer, data, state.next_round(terms if hopeless else None), bounds)
+            self.journal.begin_round(model, state)
+        unsettled = optimizer_shortfall(model, data, gap, state, rounds.module.method, refusal)
+        shortfall = unsettled or gap_shortfall(model, total, gap, len(data.realizations), rounds.refine)
+        return _result(model, data, total, state, shortfall, at_optimum=unsettled is None)
+
+    def _refined(self, model: VariationalDPP, at_least: float = 0.0) -> VariationalDPP:
+        # Half the gap leaves the parameters room to move.
+        return tightest(model, max(self.rounds.gap / 2, at_least) / len(self.rounds.data.realizations), self.limit)[0]
 
 
 def _checked(model: VariationalDPP, realizations: Any, name: str) -> list[Tensor]:
-    checked = [realization.detach() for realization in model.measure.check(realizations, name)]
+    measure = model.measure
+    checked = measure.check(realizations, name)
+    if not isinstance(measure, CountingMeasure):
+        checked = [realization.detach() for realization in checked]
+    elif not _may_hold_twins(measure, checked):
+        return checked
     for index, realization in enumerate(checked):
-        if len(repeats := repeated_rows(model.measure.locate(realization))):
+        if len(repeats := repeated_rows(measure.locate(realization))):
             first, second = repeats[0].tolist()
+            if isinstance(measure, CountingMeasure):
+                pair = [item if measure.ids is None else measure.ids[item] for item in realization[repeats[0]].tolist()]
+                raise InputError(
+                    f"items {pair[0]!r} and {pair[1]!r} of {name} {index} are the same point in their features, "
+                    "which has likelihood zero under any DPP; drop either, or add a feature that tells them apart"
+                )
             raise InputError(
                 f"rows {first} and {second} of {name} {index} are the same point, which has likelihood zero "
                 "under any DPP; drop the duplicates"
@@ -142,60 +192,26 @@ def _checked(model: VariationalDPP, realizations: Any, name: str) -> list[Tensor
     return checked
 
 
-def _trainer_options(given: Mapping[str, Any] | None, device: torch.device) -> dict[str, Any]:
-    options: dict[str, Any] = dict(given or {})
-    callbacks = options.pop("callbacks", None) or []
-    callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
-    if not all(isinstance(callback, pl.Callback) for callback in callbacks):
-        raise InputError("the trainer's callbacks must be pytorch_lightning.Callback objects")
-    for name in options:
-        if name == "max_epochs" or name not in inspect.signature(pl.Trainer).parameters:
-            raise InputError(f"fit cannot pass {name!r} to Lightning's Trainer")
-    if options.get("devices", 1) != 1 or options.get("num_nodes", 1) != 1:
-        raise InputError("fit runs on one device")
-    defaults: dict[str, Any] = {
-        "accelerator": device.type,
-        "devices": 1 if device.index is None else [device.index],
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_model_summary": False,
-        "enable_progress_bar": False,
-        "num_sanity_val_steps": 0,
-        "inference_mode": False,
-        "use_distributed_sampler": False,
-    }
-    options = defaults | options
-    try:
-        # Now, so that nothing is written for a fit that cannot run.
-        with contained():
-            pl.Trainer(**options)
-    except (MisconfigurationException, TypeError, ValueError) as error:
-        cause = " ".join(str(error).split())
-        raise InputError(f"Lightning's Trainer refused the options {dict(given or {})}: {cause}") from error
-    return options | {"callbacks": callbacks}
+def _may_hold_twins(measure: CountingMeasure, subsets: list[Tensor]) -> bool:
+    """Whether some subset has two items with the same features, found with no loop over the subsets."""
+    if not any(map(len, subsets)):
+        return False
+    items, places = torch.cat(list(subsets)).unique(return_inverse=True)
+    _, kinds = np.unique(measure.locate(items).detach().cpu().numpy(), axis=0, return_inverse=True)
+    return not are_subsets(torch.from_numpy(kinds).flatten()[places.cpu()], list(map(len, subsets)), len(items))
 
 
 @torch.no_grad()
-def _begin(model: VariationalDPP, data: RealizationDataModule, state: Progress) -> Progress:
-    """Record the bounds at the start of a round."""
-    totals = [total_bounds(model, part, data.batch_size) for part in (data.realizations, data.validation)]
+def _begin(model: VariationalDPP, data: RealizationDataModule, state: Progress, bounds: Bounds) -> Progress:
+    """Record the bounds, which are those on each training realization, at the start of a round."""
+    totals = [bounds.sum(), each_bounds(model, data.validation).sum()]
     if not totals[0].lower.isfinite():
-        raise InputError(NOT_FINITE)
+        faulty = (~bounds.lower.isfinite()).nonzero().flatten().tolist()
+        raise InputError(f"realization {faulty[0]}: {NOT_FINITE}" if faulty else NOT_FINITE)
     state.best_loss = -totals[0].lower.item() - float(log_prior(model.kernel))
     train, validation = (torch.stack([total.lower, total.upper]) for total in totals)
     state.history.append(history_row(model, state, train, validation if data.validation else None))
     return state
-
-
-def _run(module: DPPModule, data: RealizationDataModule, monitor: Monitor, options: dict[str, Any]) -> None:
-    if not any(parameter.requires_grad for parameter in module.parameters()):
-        monitor.progress.settled = True
-        return
-    device, data._epochs_before = module.model.measure.center.device, monitor.progress.epoch
-    options["callbacks"] = [*options["callbacks"], monitor]
-    with contained():
-        pl.Trainer(**options).fit(module, datamodule=data)
-    module.model.to(device).zero_grad()
 
 
 def _result(
@@ -216,7 +232,7 @@ def _result(
         poisson_log_likelihood=poisson,
         gain=gain,
         repulsion=None if gain is None else shows_repulsion(model, gain, at_optimum),
-        validation_log_likelihood=total_bounds(model, data.validation, data.batch_size) if data.validation else None,
+        validation_log_likelihood=each_bounds(model, data.validation).sum() if data.validation else None,
         history=state.history,
         realizations=data.realizations,
     )

@@ -6,16 +6,17 @@ import hashlib
 import io
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torchdpp.errors import InputError
+from torchdpp.measures.counting import CountingMeasure
 from torchdpp.storage.files import as_path, atomic_write, read_archive, reading, write_archive
-from torchdpp.storage.models import copy_state, pack, unpack
+from torchdpp.storage.models import pack, unpack
 from torchdpp.variational.model import VariationalDPP
 
 _COLUMNS = ("epoch", "round", "inducing_points", "lower", "upper", "validation_lower", "validation_upper")
@@ -37,9 +38,11 @@ class Progress:
     settled: bool = False
     optimizer: dict[str, Any] | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
+    # The gap and the limits, if refinement fell far short under them before this round.
+    hopeless: list[float | None] | None = None
 
-    def next_round(self) -> "Progress":
-        return Progress(epoch=self.epoch, round=self.round + 1, history=self.history)
+    def next_round(self, hopeless: list[float | None] | None) -> "Progress":
+        return Progress(epoch=self.epoch, round=self.round + 1, history=self.history, hopeless=hopeless)
 
 
 class Journal:
@@ -65,22 +68,21 @@ class Journal:
         self._identity: dict[str, Any] = {}
         self._entry: dict[str, Any] | None = None
         self._latest: tuple[Progress, dict[str, Any] | None] | None = None
-        self._written = -float("inf")
+        self._next_write = -float("inf")
 
     def identify(self, model: VariationalDPP, realizations: Sequence[Tensor], options: dict[str, Any]) -> None:
         """Note what a checkpoint must have in common with the fit that resumes it."""
         if self._checkpoint is None:
             return
-        digest = hashlib.sha256()
-        for realization in realizations:
-            digest.update(f"{len(realization)};".encode() + realization.cpu().numpy().tobytes())
         entry = pack(model)
         fixed = {name: entry["state_dict"][name] for name in entry["frozen"]}
-        if not list(model.measure.parameters()):
+        if isinstance(model.measure, CountingMeasure):
+            fixed |= dict(model.measure.named_buffers())
+        elif not list(model.measure.parameters()):
             fixed |= model.measure.state_dict()
         held = {name: hashlib.sha256(value.cpu().numpy().tobytes()).hexdigest() for name, value in fixed.items()}
         self._identity = {
-            "data": digest.hexdigest(),
+            "data": digest_of(realizations),
             "kernel": entry["kernel"],
             "measure": entry["measure"],
             "inducing points": len(entry["state_dict"].get("inducing.points", [])),
@@ -98,7 +100,9 @@ class Journal:
             for name, value in self._identity.items():
                 if contents["training"]["identity"][name] != value:
                     raise InputError(f"cannot resume from {path}: it was made with other settings for the {name}")
-            restored = unpack(contents["models"][0], model.kernel, path)
+            quality = getattr(model.measure, "log_quality", None)
+            network = quality if isinstance(quality, nn.Module) else None
+            restored = unpack(contents["models"][0], model.kernel, path, network)
             return restored.to(model.measure.center.device), Progress(**contents["training"]["progress"])
 
     def begin_round(self, model: VariationalDPP, progress: Progress) -> None:
@@ -111,10 +115,10 @@ class Journal:
         kept.history = list(progress.history)
         entry = None
         if self._entry is not None:
-            entry = self._entry | {"state_dict": copy_state(model)}
-            kept.optimizer = copy.deepcopy(progress.optimizer)
+            entry = self._entry | {"state_dict": self._entry["state_dict"] | _changeable_state(model)}
+            kept.optimizer = _cloned(progress.optimizer)
         self._latest = kept, entry
-        if time.monotonic() - self._written > _SECONDS_BETWEEN_WRITES:
+        if time.monotonic() > self._next_write:
             self._write()
         row = progress.history[-1]
         self._bar.set_postfix_str(f"lower bound {row['lower']:.4f}, gap {row['upper'] - row['lower']:.2g}", False)
@@ -132,13 +136,43 @@ class Journal:
     def _write(self) -> None:
         if self._latest is None:
             return
-        progress, entry = self._latest
+        (progress, entry), began = self._latest, time.monotonic()
         if self._checkpoint is not None:
-            training = {"identity": self._identity, "progress": asdict(progress)}
+            training = {"identity": self._identity, "progress": vars(progress)}
             write_archive(self._checkpoint, {"models": [entry], "training": training})
         if self._log is not None:
             _write_log(self._log, progress.history)
-        self._written = time.monotonic()
+        # A large catalogue is written less often, so that writing takes little of the time.
+        ended = time.monotonic()
+        self._next_write = ended + max(_SECONDS_BETWEEN_WRITES, 10 * (ended - began))
+
+
+def digest_of(realizations: Sequence[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for realization in realizations:
+        digest.update(f"{len(realization)};".encode() + realization.cpu().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _changeable_state(model: VariationalDPP) -> dict[str, Tensor]:
+    """A copy of the state without what is fixed of the measure, which may be a million rows."""
+    state = model.state_dict(keep_vars=True)
+    if odd := [name for name, value in state.items() if value.requires_grad and value.isnan().any()]:
+        raise InputError(f"the model's {odd[0]} is not a number, so it could not be loaded again")
+    return {
+        name: value.detach().to("cpu", copy=True)
+        for name, value in state.items()
+        if value.requires_grad or not name.startswith("measure.")
+    }
+
+
+def _cloned(value: Any) -> Any:
+    """As ``copy.deepcopy`` for an optimizer's state, which is many times slower on its many tensors."""
+    if isinstance(value, dict):
+        return {key: _cloned(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_cloned, value))
+    return value.detach().clone() if isinstance(value, Tensor) else value
 
 
 def _write_log(path: Path, history: list[dict[str, Any]]) -> None:

@@ -7,6 +7,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.distributed import sharing_items
 from torchdpp.training.journal import Journal, Progress
 from torchdpp.variational.model import VariationalDPP, inducing_shape
 
@@ -32,6 +33,11 @@ class Monitor(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
         if self.progress.optimizer is not None:
             trainer.optimizers[0].load_state_dict(self.progress.optimizer)
+        # The share of the gap that is still worth gaining. CMA-ES takes very long to place free points exactly,
+        # and with thousands of parameters the last digits are many small gains that mean nothing.
+        learned = sum(part.numel() for part in module.model.parameters() if part.requires_grad)
+        free = sum(part.numel() for part in module.model.inducing.parameters() if part.requires_grad)
+        self.share = 3e-2 if module.method == "cma" and free else min(1e-4 * max((learned - free) / 10, 1), 0.1)
 
     def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
         self.loss, self.train = 0.0, torch.zeros(2, dtype=torch.float64)
@@ -73,12 +79,14 @@ class Monitor(pl.Callback):
                 progress.settled = trainer.should_stop = True
         _stop_together(trainer)
         progress.optimizer, self.refusal = optimizer.state_dict(), optimizer.refusal
-        self.journal.keep(module.model, progress)
+        # Only the first process writes, and the others must hear if it cannot.
+        with sharing_items(trainer.world_size > 1):
+            self.journal.keep(module.model, progress)
 
     def _tolerance(self) -> float:
         """Polishing far below the present gap gains nothing, least of all before a refinement."""
         gap = float(self.train[1] - self.train[0])
-        return max(1e-4 * min(self.gap, 0.01), (1e-2 if self.will_refine and gap > self.gap else 1e-3) * gap)
+        return max(self.share * min(self.gap, 0.01), (1e-2 if self.will_refine and gap > self.gap else 1e-3) * gap)
 
 
 def _stop_together(trainer: pl.Trainer) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
+from torchdpp.numerics.distributed import known_to_all
 from torchdpp.training.coordinates import Coordinate
 
 # A line search goes no further than a factor of e² at once: far trials are costly, and can land in the basin
@@ -18,6 +19,11 @@ NOT_FINITE = (
     "is too long for points this close (as after a step of too high a learning rate), "
     "or the kernel's rank too low for so many"
 )
+
+
+def not_finite() -> InputError:
+    """Every process of a fit sees the same loss and gradient, and so raises this at the same step."""
+    return known_to_all(InputError(NOT_FINITE))
 
 
 class _Evaluation(NamedTuple):
@@ -158,7 +164,7 @@ class _Block:
             loss = closure().item()
             raw = [torch.zeros_like(p) if p.grad is None else p.grad.clone() for p in self.parameters]
             if not (math.isfinite(loss) and all(gradient.isfinite().all() for gradient in raw)):
-                raise InputError(NOT_FINITE)
+                raise not_finite()
             self.last = _Evaluation([value.detach() for value in values], loss, raw)
         return self.last.loss, list(torch.autograd.grad(values, self.steps, self.last.gradients))
 

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
+from torchdpp.errors import MemoryLimitError
 from torchdpp.kernels.parameters import log_prior
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.training.coordinates import coordinates_of
@@ -12,15 +13,21 @@ from torchdpp.training.datamodule import Batches, RealizationDataModule
 from torchdpp.training.journal import Progress
 from torchdpp.training.optimizer import BlockOptimizer
 from torchdpp.variational.model import VariationalDPP, describe_inducing, rough_trace
+from torchdpp.variational.numerator import require_room
 
 
 @torch.no_grad()
-def total_bounds(model: VariationalDPP, realizations: list[Tensor], batch_size: int | None) -> Bounds:
-    """Bounds on the total log-likelihood, in no more memory than a batch takes."""
-    step = batch_size or max(len(realizations), 1)
-    parts = [model.log_prob(realizations[at : at + step]).sum() for at in range(0, len(realizations), step)]
-    zero = model.measure.center.new_zeros(())
-    return Bounds(sum((part.lower for part in parts), zero), sum((part.upper for part in parts), zero))
+def each_bounds(model: VariationalDPP, realizations: list[Tensor]) -> Bounds:
+    """Bounds on each log-likelihood, in as few parts as memory allows, since each part computes the normalizer."""
+    if not realizations:
+        return Bounds(*model.measure.center.new_zeros(2, 0))
+    try:
+        require_room(list(map(len, realizations)))
+    except MemoryLimitError:
+        if half := len(realizations) // 2:
+            first, second = each_bounds(model, realizations[:half]), each_bounds(model, realizations[half:])
+            return Bounds(torch.cat([first.lower, second.lower]), torch.cat([first.upper, second.upper]))
+    return model.log_prob(realizations)
 
 
 def optimizer_shortfall(

@@ -1,0 +1,290 @@
+"""Two gloo processes on loopback. Starting one is slow, so most tests share a worker."""
+
+import contextvars
+import copy
+import importlib
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from datetime import timedelta
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+import torch.distributed as dist
+from gpytorch import kernels
+from oracles import hard_core
+
+import torchdpp as td
+from torchdpp.cli.main import main
+from torchdpp.numerics.distributed import own_range, sharing_items, summed
+from torchdpp.training.options import trainer_options
+from torchdpp.training.team import team_for
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchdpp.ConvergenceWarning"),
+    pytest.mark.filterwarnings("ignore:::.*lightning"),
+    pytest.mark.skipif(sys.platform != "linux", reason="the tests read /proc and name the loopback interface"),
+]
+TWO = {"devices": 2, "strategy": "ddp"}
+PATTERNS = [hard_core(6 + seed, 0.2, seed) for seed in range(5)]
+FEATURES = torch.rand(41, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+SUBSETS = td.LEnsemble(0.4 * torch.exp(-torch.cdist(FEATURES, FEATURES).square() / 0.3)).sample_indices(
+    31, generator=torch.Generator().manual_seed(1)
+)
+
+
+def points(inducing="auto"):
+    return td.VariationalDPP(kernels.RBFKernel(), td.UniformMeasure([(0, 1), (0, 1)]), inducing)
+
+
+def items(inducing=12, kernel=kernels.RBFKernel):
+    return td.VariationalDPP(kernels.ScaleKernel(kernel()), td.CountingMeasure(FEATURES), inducing)
+
+
+def fixed(model):
+    model.inducing_points.requires_grad_(False)
+    return model
+
+
+def assert_same(found, expected):
+    assert found.model.parameter_values() == pytest.approx(expected.model.parameter_values(), rel=1e-6)
+    torch.testing.assert_close(found.model.state_dict(), expected.model.state_dict(), rtol=1e-6, atol=1e-6)
+    assert found.log_likelihood.lower.item() == pytest.approx(expected.log_likelihood.lower.item(), abs=1e-6)
+    assert found.message == expected.message
+    for row, same in zip(found.history, expected.history, strict=True):
+        assert row == pytest.approx(same, abs=1e-6)
+
+
+def on_both(team, work):
+    """What ``work(rank)`` returns in each process, as if a launcher had started both."""
+
+    def gathered(seat):
+        results = [None, None]
+        dist.all_gather_object(results, contextvars.Context().run(work, seat.rank))
+        return results
+
+    team.enlist(gathered)
+    return gathered(team.seat)
+
+
+def alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 600
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.fixture(scope="class")
+def stack():
+    with ExitStack() as entered:
+        yield entered
+
+
+@pytest.fixture(scope="class")
+def team(stack):
+    return stack.enter_context(team_for(trainer_options(TWO, torch.device("cpu"))[1]))
+
+
+@pytest.mark.usefixtures("team")
+class TestTwoProcesses:
+    @pytest.mark.parametrize(
+        ("model", "realizations", "options"),
+        [
+            (points, PATTERNS[:3], {"validation": PATTERNS[3:4], "gap": 1e-7}),
+            (points, PATTERNS[:1], {}),
+            (lambda: fixed(items(3)), SUBSETS, {"validation": SUBSETS[:5], "gap": 1e-4}),
+            (items, SUBSETS, {"refine": False, "max_epochs": 2, "schedule": "alternating"}),
+            (lambda: td.LowRankDPP(41, 8), SUBSETS, {"max_epochs": 8}),
+            (points, PATTERNS, {"optimizer": "adam", "batch_size": 4, "max_epochs": 4, "validation": PATTERNS}),
+            (items, SUBSETS, {"optimizer": "adam", "batch_size": 10, "max_epochs": 2, "refine": False}),
+        ],
+        ids=["points", "one pattern", "subsets", "free points", "low rank", "adam on points", "adam on subsets"],
+    )
+    def test_they_give_the_result_of_one(self, model, realizations, options, capfd):
+        expected = td.fit(model(), realizations, **options)
+        assert_same(td.fit(model(), realizations, trainer=TWO, **options), expected)
+        assert "gap" not in options or expected.history[-1]["round"] > 1
+        assert capfd.readouterr() == ("", "")
+
+    def test_they_share_a_search_without_gradients(self):
+        pytest.importorskip("cma")
+        options = {"optimizer": "cma", "max_epochs": 3}
+        assert_same(td.fit(points(), PATTERNS, trainer=TWO, **options), td.fit(points(), PATTERNS, **options))
+
+    def test_a_sum_has_the_gradient_of_the_mean_loss_even_with_an_empty_share(self, team):
+        def work(rank):
+            x = torch.tensor(3.0, requires_grad=True)
+            with sharing_items():
+                share = own_range(1)
+                total = summed(x**2 if share else torch.zeros(()))
+            ((rank + 1) * total + x).backward()
+            return list(share), total.item(), x.grad.item()
+
+        first, second = on_both(team, work)
+        assert (first[:2], second[:2]) == (([], 9), ([0], 9))
+        assert (first[2] + second[2]) / 2 == 1.5 * 6 + 1
+
+    def test_a_trial_refused_by_one_process_is_refused_by_both(self):
+        class Fussy(kernels.RBFKernel):
+            def forward(self, x1, x2, **options):
+                # Only the second realization has seven points, and only the second process has that one.
+                if x1.shape[-2] == 7 and self.lengthscale > 0.15:
+                    raise td.InputError("too long for seven")
+                return super().forward(x1, x2, **options)
+
+        def held_back(**options):
+            model = fixed(items(12, Fussy))
+            model.kernel.base_kernel.lengthscale = 0.1
+            return td.fit(model, [SUBSETS[0][:2], range(7)], start="model", refine=False, max_epochs=4, **options)
+
+        found = held_back(trainer=TWO)
+        assert 0.1 < found.model.parameter_values()["lengthscale"] <= 0.15
+        assert_same(found, held_back())
+
+    @pytest.mark.parametrize(("package", "optimizer"), [("pytorch_lightning", "lbfgs"), ("lightning.pytorch", "adam")])
+    def test_the_users_own_trainer(self, team, package, optimizer):
+        model, subsets = items(), SUBSETS
+
+        def train(rank=None):
+            quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "max_epochs": 2}
+            module = td.training.DPPModule(copy.deepcopy(model), optimizer=optimizer)
+            with mock.patch.dict(os.environ, LOCAL_RANK=str(rank or 0), MASTER_PORT="1"):
+                shared = {} if rank is None else {"devices": 2, "strategy": "ddp"}
+                trainer = importlib.import_module(package).Trainer(accelerator="cpu", **quiet, **shared)
+                trainer.fit(module, td.training.RealizationDataModule(subsets, subsets[:3]))
+            return module.state_dict(), dict(trainer.callback_metrics)
+
+        first, second = on_both(team, train)
+        torch.testing.assert_close(first, second, rtol=0, atol=0)
+        torch.testing.assert_close(first, train(), rtol=1e-6, atol=1e-6)
+
+    def test_processes_that_a_launcher_started_end_alike(self, team, tmp_path):
+        model, patterns = points(), PATTERNS
+
+        def work(rank):
+            def outcome(realizations):
+                try:
+                    result = td.fit(model, realizations, trainer={"devices": 2}, log=tmp_path / f"{rank}.csv")
+                except td.InputError as error:
+                    return str(error)
+                return result.model.parameter_values(), result.history
+
+            return [outcome(each) for each in ([[(rank, 2 * rank)]], patterns[rank:], patterns, patterns)]
+
+        first, second = on_both(team, work)
+        assert first == second
+        assert "outside" in first[0] and "process 1 has other realizations" in first[1] and "exists" in first[3]
+        assert first[2][0] == pytest.approx(td.fit(model, patterns).model.parameter_values(), rel=1e-6)
+        assert [path.name for path in tmp_path.iterdir()] == ["0.csv"]
+
+    def test_a_killed_command_leaves_no_process_and_resumes(self, tmp_path, monkeypatch):
+        monkeypatch.chdir(tmp_path)
+        rows = [f"{x},{y},{index}" for index, pattern in enumerate(PATTERNS) for x, y in pattern.tolist()]
+        Path("d.csv").write_text("\n".join(["x,y,id", *rows]))
+        data = ["fit", "data.path=d.csv", "data.window=[[0,1],[0,1]]", "data.realization=id", "optimizer=adam"]
+        # So slow a descent is still under way when it is killed.
+        data, two = [*data, "optimizer.learning_rate=1e-4"], ["trainer.devices=2", "trainer.strategy=ddp"]
+        command = [sys.executable, "-m", "torchdpp", *data, *two, "trainer.max_epochs=100000"]
+        with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}) as run:
+            try:
+                logs = lambda: [path.read_text().count("\n") for path in Path().glob("outputs/*/log.csv")]  # noqa: E731
+                wait_for(lambda: run.poll() is not None or max(logs(), default=0) > 2)
+                (worker,) = Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split()
+            finally:
+                run.kill()
+        wait_for(lambda: not alive(worker))
+        assert not list(Path().glob("torchdpp-*"))
+        (folder,) = Path("outputs").iterdir()
+        epoch = torch.load(folder / "checkpoint.pt", weights_only=True)["training"]["progress"]["epoch"]
+        assert epoch > 0
+        for more, processes in [(2, two), (4, [])]:
+            limit = f"trainer.max_epochs={epoch + more}"
+            assert main([*data, *processes, limit, "resume=true", f"output_dir={folder}"]) == 0
+        assert main([*data, limit, "output_dir=whole"]) == 0
+        resumed, whole = (
+            np.loadtxt(path / "log.csv", delimiter=",", skiprows=1, usecols=(0, 3)) for path in (folder, Path("whole"))
+        )
+        np.testing.assert_allclose(resumed, whole, rtol=0, atol=1e-6)
+
+    def test_a_failure_in_the_worker_ends_both(self, team, stack):
+        class Breaks(pl.Callback):
+            def on_before_backward(self, trainer, *_):
+                if trainer.global_rank == 1 and trainer.current_epoch == 1:
+                    raise ZeroDivisionError("on\none")
+
+        with pytest.raises(ChildProcessError, match=r"^process 1 failed: ZeroDivisionError: on one\n"), stack:
+            td.fit(points(), PATTERNS, trainer=TWO | {"callbacks": [Breaks()]})
+        assert not alive(team._workers.processes[1].pid) and not team.seat.folder.exists()
+        assert not dist.is_initialized()
+
+
+def test_two_nodes_under_the_variables_of_torchrun(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    # As torchrun's agent does, the test keeps the store.
+    listener = socket.create_server(("127.0.0.1", 0))
+    port = listener.getsockname()[1]
+    store = dist.TCPStore("127.0.0.1", port, None, True, timedelta(minutes=10), master_listen_fd=listener.detach())
+    variables = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(store.port), "WORLD_SIZE": "2", "LOCAL_RANK": "0"}
+    for name, value in (variables | {"RANK": "0", "TORCHELASTIC_USE_AGENT_STORE": "True"}).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    arguments = ["fit", "trainer.num_nodes=2", "trainer.strategy=ddp"]
+    with subprocess.Popen([sys.executable, "-m", "torchdpp", *arguments], env=os.environ | {"RANK": "1"}) as second:
+        try:
+            assert main(arguments) == 0
+            assert second.wait(600) == 0
+        finally:
+            second.kill()
+            if dist.is_initialized():
+                dist.destroy_process_group()
+    (folder,) = Path("outputs").iterdir()
+    (found,) = json.loads((folder / "result.json").read_text())["fits"]
+    data = td.data.caveolae()
+    expected = td.fit(td.VariationalDPP(kernels.RBFKernel(), td.UniformMeasure(data.window)), data.realizations)
+    assert found["parameters"] == pytest.approx(expected.model.parameter_values(), rel=1e-6)
+    printed = capfd.readouterr()
+    assert (printed.out.count("Wrote"), printed.err) == (1, "")
+
+
+@pytest.mark.parametrize(
+    ("variables", "arguments", "cause"),
+    [
+        ({}, ["trainer.devices=2", "trainer.strategy=deepspeed"], "need strategy='ddp', not 'deepspeed'"),
+        ({}, ["trainer.num_nodes=2"], "NODE_RANK must be a whole number"),
+        ({"NODE_RANK": "0"}, ["trainer.num_nodes=2"], "MASTER_PORT must be"),
+        ({"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "3"}, ["trainer.devices=2"], "make 2 processes.*rank 0 of 3"),
+        ({"RANK": "0", "WORLD_SIZE": "2"}, ["trainer.strategy=ddp"], "must be 2, not 1"),
+        ({"RANK": "0", "WORLD_SIZE": "2"}, ["trainer.devices=2", "seed=1,2", "--multirun"], "must be started once"),
+    ],
+)
+def test_what_cannot_run_is_refused_in_one_line(tmp_path, monkeypatch, capsys, variables, arguments, cause):
+    monkeypatch.chdir(tmp_path)
+    with mock.patch.dict(os.environ, variables):
+        assert main(["fit", *arguments]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert re.search(cause, line)
+    assert not list(tmp_path.iterdir())
+
+
+def test_what_cannot_be_sent_is_refused(tmp_path):
+    callback = pl.Callback()
+    callback.rows = (row for row in PATTERNS)
+    with pytest.raises(td.InputError, match="cannot be sent to other processes.*generator"):
+        td.fit(points(), PATTERNS, trainer=TWO | {"callbacks": [callback]}, log=tmp_path / "log.csv")
+    assert not list(tmp_path.iterdir())
