@@ -71,7 +71,9 @@ class RefreshFeatures(Callback):
             require_items(self.dataset, _loader_of(trainer).batch_sampler)
         if not trainer.global_step:
             self._summary, self._epoch = None, 0
-        # Resuming from an epoch's last batch, Lightning skips the hook that starts the next epoch.
+        # Resuming from an epoch's last batch, Lightning skips the hook that starts the next epoch. If it is about
+        # to reload its data for that epoch, it must do so first, or the new sampler would miss the features.
+        trainer.fit_loop.setup_data()
         self.on_train_epoch_start(trainer, pl_module)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
