@@ -1,0 +1,50 @@
+defaults:
+  - data: points
+  - kernel: gaussian
+  - measure: uniform
+  - _self_
+
+# A family of torch.distributions and its arguments, as in uniform:5:30 or lognormal:2.5:0.5; or a list, one an axis.
+# auto is a wide prior at the data's scale. Names that the model lacks, or holds fixed, must stay auto.
+prior:
+  mass: auto
+  loc: auto
+  scale: auto
+  outputscale: auto
+  lengthscale: auto
+  alpha: auto
+# One value for all chains, or a list with one for each. auto scatters them around values at the data's scale.
+start:
+  mass: auto
+  loc: auto
+  scale: auto
+  outputscale: auto
+  lengthscale: auto
+  alpha: auto
+
+steps: 2500 # draws to keep from each chain
+warmup: null # steps before those, which tune the proposal; by default 1,000, or 250 for each number sampled
+chains: 4
+probability: 0.95 # of the intervals
+method: auto # or grid, free, exact; all give the same draws
+max_inducing: null
+undecided: raise # or warn, to let the middle of the bounds decide a step that they leave open
+progress: null # a bar on a terminal only
+seed: 0
+memory_limit_gb: 4
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+resume: false # continue from the checkpoints in output_dir, up to steps
+overwrite: false # move earlier results in output_dir to a subfolder, previous-N
+
+hydra:
+  help:
+    app_name: torchdpp posterior
+    header: |
+      Draw a model's parameters from their posterior, by exact MCMC; with no overrides, for the shipped caveolae.
+
+        torchdpp posterior data.path=trees.csv 'data.window=[[0,56],[0,38]]' prior.lengthscale=uniform:0.5:4
+
+      Priors: uniform:LOW:HIGH, loguniform:LOW:HIGH, normal:LOC:SCALE, lognormal:LOC:SCALE (of the logarithm),
+      halfnormal:SCALE, halfcauchy:SCALE, exponential:RATE, gamma:CONCENTRATION:RATE.
+      A kernel or measure parameter that is given a value is held fixed.
+    footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.

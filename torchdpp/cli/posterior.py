@@ -1,0 +1,134 @@
+"""``torchdpp posterior``: from a file of patterns or subsets to draws of the parameters, a table and a picture."""
+
+import logging
+import shlex
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+import torchdpp as td
+from torchdpp.cli import posterior_report as report
+from torchdpp.cli.fit_job import Task, prepare
+from torchdpp.cli.outputs import claimed, in_sweep, job_folder, write_json, write_picture
+from torchdpp.cli.posterior_priors import Prior, chosen, priors_of
+from torchdpp.errors import InputError
+from torchdpp.mcmc.posterior import FEWEST_DRAWS, Posterior, import_arviz
+from torchdpp.mcmc.space import slots_of
+from torchdpp.numerics.inputs import flag, one_of, positive_number, whole_number
+from torchdpp.storage.files import atomic_write
+
+_PRODUCTS = ("posterior.json", "draws.csv", "posterior.png", "posterior-[0-9]*.png", "checkpoint*.pt")
+# The models are built as for a fit, but the chains choose their own inducing points.
+_INDUCING = {"points": "auto", "refine": True, "max_inducing": None, "block_size": None}
+
+
+class _Run(NamedTuple):
+    """The chains of one group. Its files end in ``suffix``."""
+
+    task: Task
+    priors: dict[str, Prior]
+    suffix: str
+    checkpoint: Path
+
+
+def run(settings: dict[str, Any]) -> None:
+    folder, probability = job_folder(settings["output_dir"]), _check(settings)
+    found = set(folder.glob("checkpoint*.pt"))
+    # A sweep that is resumed has jobs that never began.
+    if settings["resume"] and not (found or in_sweep()):
+        raise InputError(f"there is no checkpoint in {folder} to resume from")
+    with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
+        job = prepare(settings | {"inducing": _INDUCING})
+        suffixes = [""] if len(job.tasks) == 1 else [f"-{number + 1}" for number in range(len(job.tasks))]
+        runs = [_tried(task, suffix, folder, settings) for task, suffix in zip(job.tasks, suffixes, strict=True)]
+        if settings["resume"] and found != {item.checkpoint for item in runs[: len(found)]}:
+            raise InputError(f"cannot resume in {folder}: it holds chains of other groups; repeat that run's overrides")
+        estimated = {group.name for group in getattr(job, "groups", ()) if group.window_source == "estimated"}
+        with claimed(folder, _PRODUCTS, settings):
+            print("".join(f"Note: {note}\n" for note in job.notes), end="")
+            posteriors, entries = [], []
+            for item in runs:
+                print(report.preamble(item.task, item.priors, probability, item.task.name in estimated), flush=True)
+                posteriors.append(_sample_or_keep(item, runs, folder, settings))
+                entries.append(report.record(item.task, item.priors, posteriors[-1], probability))
+                print(report.table(entries[-1]), flush=True)
+            _write_draws(folder, runs, posteriors)
+            contents = {"format_version": 1, "torchdpp_version": td.__version__, "posteriors": entries}
+            write_json(folder / "posterior.json", contents)
+            for item, posterior, entry in zip(runs, posteriors, entries, strict=True):
+                write_picture(folder / f"posterior{item.suffix}.png", report.figure(item.priors, posterior, entry))
+    pictures = "posterior.png" if len(runs) == 1 else "a picture for each group"
+    print(f"Wrote posterior.json, draws.csv, config.yaml and {pictures} to {folder}")
+    if not all(entry["mixed"] for entry in entries):
+        print(f"For longer chains, {_how_to_resume(settings)}, and steps={4 * settings['steps']}")
+
+
+def _check(settings: dict[str, Any]) -> float:
+    """Refuse what would otherwise fail only once the chains have run. Returns the intervals' probability."""
+    for key in ("resume", "overwrite"):
+        flag(settings[key], key)
+    if whole_number(settings["steps"], "steps") < FEWEST_DRAWS:
+        raise InputError(
+            f"steps={settings['steps']} is too few for R-hat and the effective sample size: they need at least "
+            f"{FEWEST_DRAWS} draws in each chain, and chains mix only after thousands"
+        )
+    if not (probability := positive_number(settings["probability"], "probability")) < 1:
+        raise InputError(f"probability must be below 1, as in 0.95, not {probability:g}")
+    one_of(settings["undecided"], "undecided", ("raise", "warn"))
+    if settings["data"].get("holdout_every") is not None:
+        raise InputError("data.holdout_every is for fit; a posterior uses all the data")
+    # Hydra would print what ArviZ logs about its own optional parts.
+    logging.getLogger("arviz").setLevel(logging.WARNING)
+    import_arviz()
+    return probability
+
+
+def _tried(task: Task, suffix: str, folder: Path, settings: dict[str, Any]) -> _Run:
+    """A group's run, after a single step of it: what the last group refuses must not wait for the first to finish."""
+    try:
+        item = _Run(task, priors_of(task, settings["prior"]), suffix, folder / f"checkpoint{suffix}.pt")
+        _sample(item, settings, steps=1, warmup=0, undecided="warn", progress=False)
+    except InputError as error:
+        if task.name is None:
+            raise
+        raise InputError(f"group {task.name!r}: {error}") from error
+    return item
+
+
+def _sample(item: _Run, settings: dict[str, Any], **changes: Any) -> Posterior:
+    keys = ("steps", "chains", "seed", "warmup", "method", "max_inducing", "undecided", "progress")
+    model, priors = item.task.model, {name: prior.distribution() for name, prior in item.priors.items()}
+    start = chosen(settings["start"], "start", slots_of(model)) or "data"
+    # The table tells of undecided steps.
+    with warnings.catch_warnings(action="ignore", category=td.ConvergenceWarning):
+        options = {key: settings[key] for key in keys} | changes
+        return td.mcmc.sample(model, item.task.train, priors, start=start, **options)
+
+
+def _sample_or_keep(item: _Run, runs: list[_Run], folder: Path, settings: dict[str, Any]) -> Posterior:
+    """If the chains stop early, the draws so far are written, with those of the other groups."""
+    try:
+        return _sample(item, settings, checkpoint=item.checkpoint, resume=item.checkpoint.exists())
+    except (KeyboardInterrupt, td.GapError) as stop:
+        posteriors = [td.mcmc.load(other.checkpoint) for other in runs if other.checkpoint.exists()]
+        if not posteriors:
+            raise
+        advice = f"to continue, {_how_to_resume(settings)}"
+        if count := sum(posterior.accepted.numel() for posterior in posteriors):
+            _write_draws(folder, runs, posteriors)
+            advice = f"the {count:,} draws so far are in {folder / 'draws.csv'}; {advice}"
+        raise (
+            td.GapError(f"{stop}; {advice}") if isinstance(stop, td.GapError) else KeyboardInterrupt(advice)
+        ) from None
+
+
+def _how_to_resume(settings: dict[str, Any]) -> str:
+    return f"repeat the command with resume=true output_dir={shlex.quote(settings['output_dir'])}"
+
+
+def _write_draws(folder: Path, runs: list[_Run], posteriors: list[Posterior]) -> None:
+    tables = [report.draws_table(item.task.name, posterior) for item, posterior in zip(runs, posteriors, strict=False)]
+    with atomic_write(folder / "draws.csv") as file:
+        file.write(pd.concat(tables).to_csv(index=False, lineterminator="\n").encode(errors="backslashreplace"))

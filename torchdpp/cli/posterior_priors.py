@@ -1,0 +1,190 @@
+"""Priors as they are typed, such as ``uniform:5:30``, and the wide ones that stand in where none is given."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import distributions as dist
+
+from torchdpp.cli.fit_job import Task
+from torchdpp.errors import InputError
+from torchdpp.mcmc.space import Slot, slots_of
+from torchdpp.training.start import started
+from torchdpp.variational.low_rank import LowRankDPP
+
+_AUTO = ("auto", None)
+_MOST_NUMBERS = 50
+
+
+class _Family(NamedTuple):
+    """PyTorch's distribution is sampled under. SciPy's twin has the quantiles that tables and figures need."""
+
+    arguments: tuple[str, ...]
+    torch: Callable[..., dist.Distribution]
+    scipy: Callable[..., Any]
+
+
+def _log_uniform(low: torch.Tensor, high: torch.Tensor) -> dist.Distribution:
+    return dist.TransformedDistribution(dist.Uniform(low.log(), high.log()), dist.ExpTransform())
+
+
+_FAMILIES = {
+    "uniform": _Family(("LOW", "HIGH"), dist.Uniform, lambda low, high: stats.uniform(low, high - low)),
+    "loguniform": _Family(("LOW", "HIGH"), _log_uniform, stats.loguniform),
+    "normal": _Family(("LOC", "SCALE"), dist.Normal, stats.norm),
+    "lognormal": _Family(("LOC", "SCALE"), dist.LogNormal, lambda loc, scale: stats.lognorm(scale, 0, math.exp(loc))),
+    "halfnormal": _Family(("SCALE",), dist.HalfNormal, lambda scale: stats.halfnorm(0, scale)),
+    "halfcauchy": _Family(("SCALE",), dist.HalfCauchy, lambda scale: stats.halfcauchy(0, scale)),
+    "exponential": _Family(("RATE",), dist.Exponential, lambda rate: stats.expon(0, 1 / rate)),
+    "gamma": _Family(("CONCENTRATION", "RATE"), dist.Gamma, lambda shape, rate: stats.gamma(shape, 0, 1 / rate)),
+}
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """The prior of one number, cut to the range from ``lower`` to ``upper`` that its parameter allows."""
+
+    family: str
+    arguments: tuple[float, ...]
+    lower: float
+    upper: float
+
+    def __str__(self) -> str:
+        return ":".join([self.family, *(repr(number).removesuffix(".0") for number in self.arguments)])
+
+    @property
+    def share(self) -> float:
+        """How much of the distribution is in that range."""
+        return float(self._whole.sf(self.lower) - self._whole.sf(self.upper))
+
+    def density(self, values: np.ndarray) -> np.ndarray:
+        return np.where((self.lower < values) & (values < self.upper), self._whole.pdf(values) / self.share, 0.0)
+
+    def interval(self, probability: float) -> tuple[float, float]:
+        above = self._whole.sf(self.upper) + self.share * np.array([1 + probability, 1 - probability]) / 2
+        low, high = self._whole.isf(above).tolist()
+        return low, high
+
+    @property
+    def _whole(self) -> Any:
+        return _FAMILIES[self.family].scipy(*self.arguments)
+
+
+class Prior(NamedTuple):
+    """The prior of a parameter, with a marginal for each of its elements."""
+
+    marginals: list[Marginal]
+    shape: tuple[int, ...]
+    default: bool
+
+    def distribution(self) -> dist.Distribution:
+        arguments = torch.tensor([marginal.arguments for marginal in self.marginals], dtype=torch.float64)
+        return _FAMILIES[self.marginals[0].family].torch(*arguments.T.reshape(-1, *self.shape))
+
+
+def chosen(section: Any, key: str, slots: dict[str, Slot]) -> dict[str, Any]:
+    """The entries of ``prior`` or ``start`` that are set. Each must belong to a parameter that is sampled."""
+    free = ", ".join(name for name, slot in slots.items() if slot.raw.requires_grad) or "none"
+    if not isinstance(section, dict):
+        raise InputError(f"{key} is set for one parameter at a time, as {key}.NAME=...; this model has {free}")
+    values = {name: value for name, value in _flattened(section) if value not in _AUTO}
+    for name in values:
+        if name not in slots:
+            raise InputError(f"{key}.{name} is set, but the model has no such parameter; it has {', '.join(slots)}")
+        if not slots[name].raw.requires_grad:
+            raise InputError(f"{key}.{name} is set, but {name} is also given a value, which holds it fixed")
+    return values
+
+
+def priors_of(task: Task, section: Any) -> dict[str, Prior]:
+    """A prior for each parameter that is not held fixed."""
+    if isinstance(task.model, LowRankDPP):
+        raise InputError("low-rank embeddings are too many to sample; give data.features, and a kernel over them")
+    slots = slots_of(task.model)
+    free = {name: slot for name, slot in slots.items() if slot.raw.requires_grad}
+    learned = {slot.raw for slot in free.values()}
+    parts = (task.model.kernel, task.model.measure)
+    unnamed = any(raw.requires_grad and raw not in learned for part in parts for raw in part.parameters())
+    if unnamed or sum(slot.raw.numel() for slot in free.values()) > _MOST_NUMBERS:
+        raise InputError(
+            f"a random walk can sample only a kernel's and a measure's own parameters, and at most {_MOST_NUMBERS} "
+            "numbers; this model learns more, such as a value for each item or the weights of a network"
+        )
+    given = chosen(section, "prior", slots)
+    if not free:
+        raise InputError("every parameter is held fixed, so there is nothing to sample")
+    typical = started(task.model, task.train).parameter_values() if free.keys() - given.keys() else {}
+    priors = {}
+    for name, slot in free.items():
+        texts = given[name] if name in given else _default(name, slot, typical[name], task)
+        priors[name] = Prior(_marginals(f"prior.{name}", texts, slot), slot.shape, name not in given)
+    return priors
+
+
+def _default(name: str, slot: Slot, typical: Any, task: Task) -> list[str]:
+    """Centered where a fit would start. They are rounded, so that what is printed is exactly what is used."""
+    centers = np.ravel(typical).tolist()
+    if name == "loc":
+        spreads = torch.cat(task.train).std(dim=0).tolist()
+        # A fixed scale allows points that do not vary along an axis.
+        spreads = [spread or scale for spread, scale in zip(spreads, task.model.measure.scale.tolist(), strict=True)]
+        digits = [1 - math.floor(math.log10(spread)) for spread in spreads]
+        return [f"normal:{round(c, n)}:{round(s, n)}" for c, s, n in zip(centers, spreads, digits, strict=True)]
+    if not (torch.as_tensor(slot.lower) >= 0).all():
+        raise InputError(f"{name} has no default prior; give it one, as in +prior.{name}=normal:0:1")
+    return [f"lognormal:{math.log(center):.1f}:1" for center in centers]
+
+
+def _marginals(key: str, value: Any, slot: Slot) -> list[Marginal]:
+    count = slot.raw.numel()
+    texts = value if isinstance(value, list) and all(isinstance(text, str) for text in value) else [value]
+    if len(texts) not in (1, count):
+        raise InputError(f"{key} must be one prior{f' or a list of {count}' * (count > 1)}, not a list of {len(texts)}")
+    ends = (torch.as_tensor(end).expand(slot.raw.shape).flatten().tolist() for end in (slot.lower, slot.upper))
+    parsed = [_parsed(key, text) for text in texts] * (count // len(texts))
+    marginals = [Marginal(*prior, lower, upper) for prior, lower, upper in zip(parsed, *ends, strict=True)]
+    if len({marginal.family for marginal in marginals}) > 1:
+        raise InputError(f"the priors in {key} must be of one family")
+    for marginal in marginals:
+        if not marginal.share > 0:
+            allowed = f"between {marginal.lower:g} and {marginal.upper:g}"
+            raise InputError(f"{key}={marginal} has no weight {allowed}, where the parameter must lie")
+    return marginals
+
+
+def _parsed(key: str, text: Any) -> tuple[str, tuple[float, ...]]:
+    """From ``uniform:5:30``, or ``Uniform(5, 30)`` as in Python."""
+    forms = {name: ":".join([name, *family.arguments]) for name, family in _FAMILIES.items()}
+    head, *parts = re.split("[:(,]", str(text).strip().removesuffix(")"))
+    if (name := re.sub("[-_ ]", "", head.lower())) not in _FAMILIES:
+        fixed = "; to hold it fixed, set it under kernel or measure" if isinstance(text, int | float) else ""
+        raise InputError(f"{key}={text} is not a prior; write one of {', '.join(forms.values())}{fixed}")
+    try:
+        numbers = dict(zip(_FAMILIES[name].arguments, map(float, parts), strict=True))
+    except ValueError:
+        raise InputError(f"{key}={text} must be of the form {forms[name]}, with numbers") from None
+    for argument, number in numbers.items():
+        signed = argument == "LOC" or name == "uniform"
+        if not math.isfinite(number) or not (signed or number > 0):
+            raise InputError(
+                f"{key}={text}: in {forms[name]}, {argument} must be finite{' and positive' * (not signed)}"
+            )
+    if "LOW" in numbers and not numbers["LOW"] < numbers["HIGH"]:
+        raise InputError(f"{key}={text}: in {forms[name]}, LOW must be below HIGH")
+    if name == "lognormal" and abs(numbers["LOC"]) > 100:
+        raise InputError(f"{key}={text}: in {forms[name]}, LOC is the logarithm of the median, not the median")
+    return name, tuple(numbers.values())
+
+
+def _flattened(section: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Hydra nests a name with dots, such as ``kernels.0.lengthscale``."""
+    for name, value in section.items():
+        if isinstance(value, dict) and value:
+            yield from ((f"{name}.{inner}", item) for inner, item in _flattened(value))
+        else:
+            yield str(name), value

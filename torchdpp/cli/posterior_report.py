@@ -1,0 +1,148 @@
+"""A posterior as ``posterior.json`` records it, as the terminal shows it, and as a table of draws."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchdpp.cli.fit_job import Task
+from torchdpp.cli.posterior_priors import Marginal, Prior
+from torchdpp.cli.sample_table import _inert
+from torchdpp.mcmc import Posterior
+from torchdpp.measures.uniform import UniformMeasure
+from torchdpp.plots.posterior import Row, draw_posterior
+
+# The usual limits for the rank-normalized diagnostics that ArviZ computes.
+_MOST_R_HAT, _LEAST_ESS_A_CHAIN = 1.01, 100
+
+
+def _labels(name: str, shape: Sequence[int]) -> list[str]:
+    """As the rows of ``Posterior.summary`` are named."""
+    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in np.ndindex(*shape)]
+
+
+def _marginals(priors: dict[str, Prior]) -> dict[str, tuple[Marginal, bool]]:
+    return {
+        label: (marginal, prior.default)
+        for name, prior in priors.items()
+        for label, marginal in zip(_labels(name, prior.shape), prior.marginals, strict=True)
+    }
+
+
+def _columns(posterior: Posterior) -> dict[str, np.ndarray]:
+    """The draws (chains, draws) of each single number."""
+    return {
+        label: values.numpy()[(..., *index)]
+        for name, values in posterior.samples.items()
+        for label, index in zip(_labels(name, values.shape[2:]), np.ndindex(*values.shape[2:]), strict=True)
+    }
+
+
+def _fixed(task: Task, priors: dict[str, Prior]) -> dict[str, Any]:
+    return {name: value for name, value in task.model.parameter_values().items() if name not in priors}
+
+
+def preamble(task: Task, priors: dict[str, Prior], probability: float, estimated_window: bool) -> str:
+    """What is assumed, to be read while the chains run."""
+    measure, count = task.model.measure, len(task.train)
+    point, pattern = ("point", "pattern") if task.train[0].is_floating_point() else ("item", "subset")
+    rows = [["data", f"{sum(map(len, task.train)):,} {point}s in {count:,} {pattern}{'s' * (count != 1)}"]]
+    if isinstance(measure, UniformMeasure):
+        advice = " (estimated from the points; set data.window if you know it)"
+        rows.append(["window", f"{measure.window}{advice * estimated_window}"])
+    rows += [[name, f"fixed at {np.array2string(np.array(value))}"] for name, value in _fixed(task, priors).items()]
+    for label, (marginal, default) in _marginals(priors).items():
+        low, high = marginal.interval(probability)
+        decimals = _decimals(min(high - low, 10 * abs(low) or math.inf) / 4)
+        within = f"{100 * probability:g}% within [{_number(low, decimals)}, {_number(high, decimals)}]"
+        rows.append([label, f"{'default prior' if default else 'prior'} {marginal}, {within}"])
+    width = max(len(name) for name, _ in rows)
+    title = [] if task.name is None else [f"Group {task.name}"]
+    return "\n".join([*title, *(f"  {name:{width}}  {text}" for name, text in rows), ""])
+
+
+def record(task: Task, priors: dict[str, Prior], posterior: Posterior, probability: float) -> dict[str, Any]:
+    summary, (chains, draws) = posterior.summary(probability=probability), posterior.accepted.shape
+    parameters = summary.to_dict("index")
+    for label, (marginal, default) in _marginals(priors).items():
+        parameters[label] |= {"prior": str(marginal), "default_prior": default}
+    faults = _faults(summary, chains)
+    return {
+        "group": task.name,
+        "parameters": parameters,
+        "fixed": _fixed(task, priors),
+        "probability": probability,
+        "mixed": not faults,
+        "message": "; ".join(faults) or None,
+        "chains": chains,
+        "draws": draws,
+        "warmup": posterior.warmup,
+        "acceptance_rate": posterior.acceptance_rate.tolist(),
+        "most_inducing_points": int(posterior.inducing_points.max()),
+        "undecided": int(posterior.undecided.sum()),
+        "realizations": len(task.train),
+        "points": sum(map(len, task.train)),
+    }
+
+
+def _faults(summary: pd.DataFrame, chains: int) -> list[str]:
+    """A diagnostic that is not a number, as for a chain that never moved, fails too."""
+    least = _LEAST_ESS_A_CHAIN * chains
+    passes = {
+        f"R-hat is not below {_MOST_R_HAT}": summary["r_hat"] < _MOST_R_HAT,
+        f"the effective sample size is below {least}": (summary[["ess_bulk", "ess_tail"]] >= least).all(axis=1),
+    }
+    return [f"{fault} for {', '.join(summary.index[~passed])}" for fault, passed in passes.items() if not passed.all()]
+
+
+def table(entry: dict[str, Any]) -> str:
+    rows = [["", "mean", "sd", f"{100 * entry['probability']:g}% interval", "R-hat", "ESS bulk", "ESS tail"]]
+    for label, row in entry["parameters"].items():
+        decimals = _decimals(min(row["sd"], row["upper"] - row["lower"]) or abs(row["mean"]) / 1000)
+        mean, sd, lower, upper = (_number(row[key], decimals) for key in ("mean", "sd", "lower", "upper"))
+        sizes = (f"{row[key]:,.0f}" for key in ("ess_bulk", "ess_tail"))
+        rows.append([label, mean, sd, f"[{lower}, {upper}]", f"{row['r_hat']:.3f}", *sizes])
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = ["  ".join(["", label.ljust(first), *map(str.rjust, cells, widths)]) for label, *cells in rows]
+    chains, rate = entry["chains"], np.mean(entry["acceptance_rate"])
+    lines += [
+        "",
+        f"{chains} chain{'s' * (chains > 1)} of {entry['draws']:,} draws, after {entry['warmup']:,} steps of warm-up; "
+        f"{rate:.0%} of proposals were accepted.",
+    ]
+    if entry["undecided"]:
+        lines.append(f"Warning: the bounds left {entry['undecided']:,} steps open, so the draws are approximate.")
+    if not entry["mixed"]:
+        lines.append(f"Warning: the chains have NOT MIXED, so do not rely on these figures: {entry['message']}.")
+    return "\n".join([*lines, ""])
+
+
+def figure(priors: dict[str, Prior], posterior: Posterior, entry: dict[str, Any]) -> Figure:
+    marginals, found = _marginals(priors), entry["parameters"]
+    rows = [
+        Row(label, draws, marginals[label][0], (found[label]["lower"], found[label]["upper"]))
+        for label, draws in _columns(posterior).items()
+    ]
+    return draw_posterior(rows, entry["probability"], entry["group"], entry["mixed"])
+
+
+def draws_table(name: str | None, posterior: Posterior) -> pd.DataFrame:
+    chain, draw = np.indices(posterior.accepted.shape) + 1
+    steps = {key: getattr(posterior, key).numpy().astype(int) for key in ("accepted", "inducing_points", "undecided")}
+    columns = {"chain": chain, "draw": draw} | _columns(posterior) | steps
+    frame = pd.DataFrame({key: values.ravel() for key, values in columns.items()})
+    if name is not None:
+        frame.insert(0, "group", _inert(name))
+    return frame
+
+
+def _decimals(spread: float) -> int:
+    """Enough to give a spread two digits."""
+    return max(1 - math.floor(math.log10(spread)), 0) if 0 < spread < math.inf else 0
+
+
+def _number(value: float, decimals: int) -> str:
+    return f"{value:.{decimals}f}" if decimals <= 8 and abs(value) < 1e10 else f"{value:.4g}"
