@@ -262,3 +262,5 @@ def test_bad_kernels_are_refused():
         td.nn.DPPLayer(rbf([1.0, 2.0]))(features)
     with pytest.raises(td.InputError, match="not positive semidefinite"):
         td.nn.DPPLayer(gpytorch.kernels.CosineKernel())(features)
+    with pytest.raises(td.InputError, match="diagonal of L must be at most"):
+        td.nn.DPPLayer(scaled(rbf(1.0), 1e200))(features, [290] * 12)

@@ -17,7 +17,7 @@ from torchdpp.nn.graded import GradedL
 from torchdpp.nn.similarity import Sets, as_kernel, as_sets, kernel_matrix, per_item, refuse, unit_rows
 
 # L must stay well within float64, whose logarithms end at 709.
-_MOST_LOG_QUALITY = 300
+_MOST_LOG_QUALITY, _MOST_DIAGONAL = 300, 1e270
 # Up to this diagonal of L, its rounding is below 1e-7 of the I in I + L.
 _MOST_PLAIN = 1e8
 
@@ -78,6 +78,8 @@ def _cosine_form(sets: Sets, quality: Tensor) -> Form:
 def _kernel_form(kernel: Kernel, sets: Sets, quality: Tensor) -> Form:
     similarity = kernel_matrix(kernel, sets)
     check_kernel_matrix(similarity, "the kernel's matrix", at_most_one=False)
-    if (quality.square() * similarity.diagonal(dim1=-2, dim2=-1) > _MOST_PLAIN).any():
+    diagonal = quality.square() * similarity.diagonal(dim1=-2, dim2=-1)
+    refuse(diagonal > _MOST_DIAGONAL, diagonal, f"the diagonal of L must be at most {_MOST_DIAGONAL:g}")
+    if (diagonal > _MOST_PLAIN).any():
         return GradedL.of_similarity(similarity, quality)
     return DenseL(quality[..., :, None] * similarity * quality[..., None, :])
