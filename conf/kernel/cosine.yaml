@@ -1,1 +1,1 @@
-name: cosine # the cosine of the angle between two items' features; for sample only
+name: cosine # the cosine of the angle between two items' features; for sample and select

@@ -1,1 +1,1 @@
-name: linear # the inner product of two items' features; for sample only
+name: linear # the inner product of two items' features; for sample and select

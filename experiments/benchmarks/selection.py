@@ -24,7 +24,7 @@ DIM = 384
 # The batch shape, the items in a list, and the picks.
 SIZES = [((), 1000, 50), ((), 10_000, 50), ((256,), 100, 10)]
 # The kind of data, pyversity's `diversity`, and whether the target applies. At 1 the scores count for nothing, and
-# laziness has least to go on.
+# laziness has least to go on; the best gains then tie in pyversity's float32, so the picks part ways.
 SETTINGS = [("random", 0.5, True), ("topics", 0.5, True), ("random", 1.0, False)]
 FIRST_CALL = f"""
 import time, torch, torchdpp
@@ -47,13 +47,15 @@ def candidates(kind: str, batch: tuple[int, ...], items: int) -> tuple[np.ndarra
 
 
 def median_seconds(calls: list[Callable[[], np.ndarray]]) -> list[float]:
-    """The calls take turns, so that neither finds the cache warmer or the machine quieter."""
+    """The calls take turns, so that neither finds the machine quieter. A turn is a warm-up and five timed calls."""
     seconds: list[list[float]] = [[] for _ in calls]
     while len(seconds[0]) < 15 or sum(map(sum, seconds)) < 1:
         for call, times in zip(calls, seconds, strict=True):
-            start = time.process_time()
             call()
-            times.append(time.process_time() - start)
+            for _ in range(5):
+                start = time.process_time()
+                call()
+                times.append(time.process_time() - start)
     return list(map(statistics.median, seconds))
 
 

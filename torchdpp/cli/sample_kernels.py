@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchdpp.cli.models import build_kernel
@@ -18,8 +19,10 @@ _MOST_ROWS = 2000
 
 
 @torch.no_grad()
-def build_dpp(settings: dict[str, Any], features: Tensor, tolerance: float) -> tuple[FiniteDPP, list[str]]:
-    """The DPP, and sentences on what was chosen for it."""
+def build_dpp(
+    settings: dict[str, Any], features: Tensor, tolerance: float, quality: Tensor | None = None
+) -> tuple[FiniteDPP, list[str]]:
+    """The DPP, and sentences on what was chosen for it. ``quality`` (N,) multiplies the kernel on both sides."""
     size, mean = settings["size"], settings["expected_size"]
     if size is not None and mean is not None:
         raise InputError("size fixes the size of every draw and expected_size their mean; choose one")
@@ -29,19 +32,16 @@ def build_dpp(settings: dict[str, Any], features: Tensor, tolerance: float) -> t
         raise InputError(f"a draw cannot have {target:g} items, as the file has {len(features):,}")
     kernel, notes = dict(settings["kernel"]), list[str]()
     if "_target_" not in kernel:
-        ensemble = _by_inner_products(features, one_of(kernel.get("name"), "kernel.name", ("linear", "cosine")))
+        ensemble = _by_inner_products(features, inner_product_name(kernel), quality)
     else:
-        if kernel.get("lengthscale", "") is None:
-            anisotropic = flag(kernel.get("anisotropic", False), "kernel.anisotropic")
-            kernel["lengthscale"], note = _default_lengthscale(features, target, anisotropic)
-            notes.append(note)
-        center = features.mean(dim=0)
-        function = KernelFunction(build_kernel(kernel, features.shape[1]), center)
+        module, notes = kernel_for_features(kernel, features, target)
+        center, weights = features.mean(dim=0), None if quality is None else quality.square()
+        function = KernelFunction(module, center)
         if target is None:
-            return ensemble_within(function, features - center, tolerance), notes
+            return ensemble_within(function, features - center, tolerance, weights), notes
         try:
             # The bound on a low-rank approximation holds neither at a fixed size nor after rescaling.
-            ensemble = dense_ensemble(function, features - center)
+            ensemble = dense_ensemble(function, features - center, weights)
         except MemoryLimitError as error:
             raise MemoryLimitError(f"{error}, or use kernel=cosine or kernel=linear, which need no matrix") from None
     try:
@@ -52,10 +52,26 @@ def build_dpp(settings: dict[str, Any], features: Tensor, tolerance: float) -> t
         raise
     except InputError as error:
         remedy = "a shorter kernel.lengthscale" if "_target_" in kernel else "kernel=gaussian"
+        remedy += "" if quality is None else " or a score_weight nearer 0"
         raise InputError(f"{error}; ask for fewer items, or try {remedy}") from None
 
 
-def _by_inner_products(features: Tensor, name: str) -> LEnsemble:
+def inner_product_name(kernel: dict[str, Any]) -> str:
+    """Which kernel a config without a ``_target_`` names."""
+    return one_of(kernel.get("name"), "kernel.name", ("linear", "cosine"))
+
+
+def kernel_for_features(kernel: dict[str, Any], features: Tensor, size: float | None) -> tuple[Kernel, list[str]]:
+    """The config's GPyTorch kernel, and a note if its lengthscale was chosen to suit subsets of this size."""
+    kernel, notes = dict(kernel), []
+    if kernel.get("lengthscale", "") is None:
+        anisotropic = flag(kernel.get("anisotropic", False), "kernel.anisotropic")
+        kernel["lengthscale"], note = _default_lengthscale(features, size, anisotropic)
+        notes.append(note)
+    return build_kernel(kernel, features.shape[1]), notes
+
+
+def _by_inner_products(features: Tensor, name: str, quality: Tensor | None) -> LEnsemble:
     require_memory(4 * features.numel(), f"sampling from {len(features):,} items")
     if name == "cosine":
         largest = features.abs().amax(dim=1, keepdim=True)
@@ -66,7 +82,7 @@ def _by_inner_products(features: Tensor, name: str) -> LEnsemble:
             )
         # In two steps, so that no square overflows.
         features = torch.nn.functional.normalize(features / largest, dim=1)
-    return LEnsemble.from_features(features)
+    return LEnsemble.from_features(features if quality is None else features * quality[:, None])
 
 
 def _default_lengthscale(features: Tensor, size: float | None, anisotropic: bool) -> tuple[float | list[float], str]:

@@ -79,7 +79,7 @@ def read_features(
     refuse_totals(table, values)
     if by_label is None:
         unused = sorted(set(free) - set(chosen))
-        by_label = next((c for c in unused if not table.is_numeric(c) or _numbers_rows(table, c)), None)
+        by_label = next((c for c in unused if not table.is_numeric(c) or numbers_rows(table, c)), None)
     return Features(
         torch.from_numpy(values),
         tuple(table.names[column] for column in chosen),
@@ -90,7 +90,12 @@ def read_features(
 
 
 def _inferred(table: Table, free: list[int]) -> list[int]:
-    chosen = [column for column in free if table.is_numeric(column) and not _numbers_rows(table, column)]
+    chosen = [column for column in free if table.is_numeric(column) and not numbers_rows(table, column)]
+    return announced(table, free, chosen)
+
+
+def announced(table: Table, free: list[int], chosen: list[int]) -> list[int]:
+    """The columns that were inferred to be the features, after a note on them and on the rest of ``free``."""
     if not chosen:
         raise table.error(f"found no features among the columns {listed(table.names)}; set data.columns")
     if not table.bare:
@@ -105,7 +110,7 @@ def _inferred(table: Table, free: list[int]) -> list[int]:
     return chosen
 
 
-def _numbers_rows(table: Table, column: int) -> bool:
+def numbers_rows(table: Table, column: int) -> bool:
     """Whether a column holds ids. A name is not enough: a "body mass index" is a feature."""
     if table.bare or not (column == 0 or is_identifier(table.names[column])):
         return False

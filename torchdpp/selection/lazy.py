@@ -152,7 +152,8 @@ def lazy_greedy(
                         # Subtraction has cost too many digits.
                         if left < 1e-4 * afresh[item]:
                             left = afresh[item] = unexplained(member, item, count)
-                        if count == rank or left < beaten or left <= noise[row, item]:
+                        # Going one block past the first spares more returns to this item than it costs.
+                        if count == rank or left <= noise[row, item] or (left < beaten and count > done[item] + 4):
                             break
                     residual[item], done[item], oldest[item] = left, count, source[count - 1]
                     if left > noise[row, item]:

@@ -17,6 +17,8 @@ from torchdpp.selection.lists import TIE
 from torchdpp.selection.result import Selection
 
 _NOISE = {np.dtype(kind): feature_noise(float(np.finfo(kind).eps)) for kind in ("float32", "float64")}
+# Twice this still fits float32.
+_LARGEST_KEY = 1e38
 _SHARED_DTYPES = (torch.float32, torch.float64, torch.bool)
 
 
@@ -40,16 +42,19 @@ def plain_selection(features: Any, k: int, log_quality: Any, mask: Any, window: 
         if real is None or real.dtype != bool or real.shape != shape:
             return None
         weights[~real] = -np.inf
-    if not weights.max() < math.inf:
+    # These searches cost a fraction of NumPy's reductions. NaN counts as the largest.
+    if not weights.item(weights.argmax()) < _LARGEST_KEY:
         return None
     scales = unit_scales(rows.reshape(-1, dim))
-    if not (scales if real is None else scales[real.ravel()]).all():
+    if np.count_nonzero(scales) < len(scales) and (real is None or not scales[real.ravel()].all()):
         return None
     picks, keys = np.empty((count, k), dtype=np.int64), np.empty((count, k))
     lists = np.arange(count), weights.reshape(count, items), np.full((count, items), _NOISE[rows.dtype])
     features = rows.reshape(count, items, dim), scales.reshape(count, items)
-    # Casting a gain near float32's limit would make NumPy warn.
-    if not lazy_greedy(*features, *lists, picks, keys, min(window or k, k), TIE) or abs(keys).max() > 1e38:
+    if (
+        not lazy_greedy(*features, *lists, picks, keys, min(window or k, k), TIE)
+        or keys.item(keys.argmin()) < -_LARGEST_KEY
+    ):
         return None
     gains = (2 * keys).astype(dtype)
     return Selection(torch.from_numpy(picks.reshape(*batch, k)), torch.from_numpy(gains.reshape(*batch, k)))

@@ -1,0 +1,30 @@
+defaults:
+  - data: features
+  - kernel: cosine
+  - _self_
+
+data:
+  score: null # a column of scores; higher is better
+
+size: 10 # how many rows
+method: greedy # or sample, for one draw from the k-DPP
+score_weight: 0.5 # a row's log-quality is this times its score; below 0, low scores are better
+standardize_score: true # first give the scores a mean of 0 and a standard deviation of 1
+window: null # greedy only: compare each pick with only this many of the latest
+seed: 0 # sample only
+
+output: null # a .csv, .tsv or .txt file to write, in place of selected.csv in output_dir
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+overwrite: false # move earlier results aside, to a name with previous-N in it
+memory_limit_gb: 4
+
+hydra:
+  help:
+    app_name: torchdpp select
+    header: |
+      Pick diverse rows from a table or array with a row of features for each item. Other columns are kept.
+
+        torchdpp select data.path=embeddings.npy size=20
+        torchdpp select data.path=results.csv 'data.columns=[emb_*]' data.score=relevance output=top.csv
+        torchdpp select data.path=sites.csv kernel=gaussian method=sample seed=1
+    footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.

@@ -1,0 +1,185 @@
+"""Rows of a file as its owner has them, to be written out again.
+
+The reader proper strips, normalizes and converts cells. So the few rows that are wanted are read a second time.
+"""
+
+import codecs
+import csv
+import datetime
+import io
+import json
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdpp.data.decoding import decode
+from torchdpp.data.delimited import split_text
+from torchdpp.data.files import File, check_selectors, read_table
+from torchdpp.data.grid import Grid
+from torchdpp.data.header import find_start
+from torchdpp.data.layout import tabulate
+from torchdpp.data.libraries import import_extra, parsing
+from torchdpp.data.options import Options
+from torchdpp.data.robjects import read_r_object
+from torchdpp.data.table import Table
+from torchdpp.data.workbooks import _choose, read_workbook
+
+
+class Excerpt(NamedTuple):
+    """Some rows of a file, as text.
+
+    Attributes:
+        header: A name for each column, or None if the file has no names.
+        rows: The cells, in rows of one length.
+        separator: That of a text file.
+        marked: Whether the file is of a kind whose programs need a byte-order mark to recognize UTF-8.
+    """
+
+    header: list[str] | None
+    rows: list[list[str]]
+    separator: str | None = None
+    marked: bool = False
+
+
+class Original:
+    """A file, with ``table`` as ``read_table`` gives it."""
+
+    def __init__(self, file: File, options: Options) -> None:
+        self.file, self.options = file, options
+        if file.format not in ("text", "xlsx"):
+            self.table = read_table(file, options)
+            return
+        check_selectors(file, options)
+        if file.format == "xlsx":
+            self._grid, notes = read_workbook(file.data, file.source, options.sheet)
+        else:
+            self._text, notes = decode(file.data, file.source, options.encoding)
+            self._grid = split_text(self._text, file.source, options)
+        self.table: Table = tabulate(self._grid, options)
+        self.table.notes[:0] = notes
+
+    def excerpt(self, rows: Sequence[int]) -> Excerpt:
+        """These rows of the table, counted from 0, with all of the file's columns."""
+        if self.file.format in ("text", "xlsx"):
+            return self._from_grid(self._grid, rows)
+        read = {"npy": self._array_columns, "parquet": self._parquet_columns, "rda": self._frame_columns}
+        names, columns = read[self.file.format](list(rows))
+        return Excerpt(names, [list(map(_as_typed, row)) for row in zip(*columns, strict=True)])
+
+    def _from_grid(self, grid: Grid, rows: Sequence[int]) -> Excerpt:
+        names, first = find_start(grid, self.options)
+        wanted = [first - 1] * (names is not None) + [first + row for row in rows]
+        cells = self._text_rows(grid, wanted) if self.file.format == "text" else self._sheet_rows(grid, wanted)
+        header = None
+        if names is not None:
+            typed = cells.pop(0)
+            # A comment sign before the names is no name, and R writes none above its row names.
+            header = typed if len(typed) == len(names) else names
+            header = [""] * (self.table.row_names and names[0] != "") + header
+        width = max([int(grid.extents[first:].max()), *(at + 1 for at, name in enumerate(header or ()) if name)])
+
+        def fitted(row: list[str]) -> list[str]:
+            return (row + [""] * width)[:width]
+
+        marked = self.file.format != "text" or not _is_plain_utf8(self.file.data)
+        return Excerpt(header and fitted(header), list(map(fitted, cells)), grid.separator, marked)
+
+    def _text_rows(self, grid: Grid, wanted: list[int]) -> list[list[str]]:
+        lines, rows = io.StringIO(self._text).readlines(), []
+        for row in wanted:
+            stripped = list(map(str, grid.row(row)))
+            record = lines[grid.lines[row] - 1 : grid.lines[row + 1] - 1 if row + 1 < len(grid) else None]
+            # Padding is kept, except where it only separates cells or leads up to a quotation mark.
+            readings = (
+                next(csv.reader(record, delimiter=grid.separator or ",", skipinitialspace=skip))
+                for skip in (False, True)
+            )
+            rows.append(next((cells for cells in readings if list(map(str.strip, cells)) == stripped), stripped))
+        return rows
+
+    def _sheet_rows(self, grid: Grid, wanted: list[int]) -> list[list[str]]:
+        openpyxl, source = import_extra("openpyxl", "xlsx", self.file.source), self.file.source
+        rows = {int(grid.lines[row]): list(map(str, grid.row(row))) for row in wanted}
+        with parsing(source, "an .xlsx workbook"):
+            sheets = openpyxl.load_workbook(io.BytesIO(self.file.data), read_only=True).worksheets
+            book = openpyxl.load_workbook(io.BytesIO(self.file.data), read_only=True, data_only=True)
+            sheet = book.worksheets[_choose(sheets, source, self.options.sheet)]
+            sheet.reset_dimensions()
+            for line, cells in enumerate(sheet.iter_rows(max_row=max(rows, default=1)), start=1):
+                for column, cell in enumerate(cells[: len(rows.get(line, ()))]):
+                    if cell.value is not None:
+                        rows[line][column] = _as_shown(cell.value, cell.number_format)
+        return [rows[int(grid.lines[row])] for row in wanted]
+
+    def _array_columns(self, rows: list[int]) -> tuple[list[str] | None, list[Any]]:
+        array = np.lib.format.read_array(io.BytesIO(self.file.data), allow_pickle=False)[rows]
+        blocks = [array[field] for field in array.dtype.names] if array.dtype.names else [array]
+        columns = [column for block in blocks for column in block.reshape(len(rows), -1).T]
+        return self.table.names if array.dtype.names else None, columns
+
+    def _parquet_columns(self, rows: list[int]) -> tuple[list[str], list[Any]]:
+        parquet, types = import_extra("pyarrow.parquet", "parquet", self.file.source), _arrow_types(self.file)
+        table = parquet.ParquetFile(io.BytesIO(self.file.data)).read().take(rows)
+        # Python's own types would lose nanoseconds, and give a float32 more digits than it has.
+        by_arrow = (types.is_timestamp, types.is_time, types.is_float32)
+        columns = [column.cast("string") if any(test(column.type) for test in by_arrow) else column for column in table]
+        return table.column_names, [column.to_pylist() for column in columns]
+
+    def _frame_columns(self, rows: list[int]) -> tuple[list[str], list[Any]]:
+        frame = read_r_object(self.file.data, self.file.source, self.options)[1]
+        named, frame = frame.index.dtype.kind not in "iu", frame.iloc[rows]
+        columns = [series.astype(object).where(series.notna(), None).tolist() for _, series in frame.items()]
+        return [""] * named + list(map(str, frame.columns)), [frame.index.tolist()] * named + columns
+
+    def vectors(self) -> dict[int, np.ndarray]:
+        """The columns of a Parquet table whose cells are lists of floats, each as a float64 array (N, d)."""
+        if self.file.format != "parquet":
+            return {}
+        parquet, types = import_extra("pyarrow.parquet", "parquet", self.file.source), _arrow_types(self.file)
+        file, found = parquet.ParquetFile(io.BytesIO(self.file.data)), {}
+        for position, field in enumerate(file.schema_arrow):
+            is_list = (
+                types.is_list(field.type) or types.is_large_list(field.type) or types.is_fixed_size_list(field.type)
+            )
+            if is_list and types.is_floating(field.type.value_type):
+                cells = file.read([field.name]).column(0).combine_chunks()
+                lengths = cells.value_lengths().fill_null(0).to_numpy()
+                values = cells.flatten().to_numpy(zero_copy_only=False).astype(np.float64)
+                # Lists of other lengths become NaN, and so an error, but only if the column is used.
+                usual = max(int(np.bincount(lengths).argmax()), 1)
+                found[position] = np.full((len(lengths), usual), np.nan)
+                found[position][lengths == usual] = values[np.repeat(lengths == usual, lengths)].reshape(-1, usual)
+        return found
+
+
+def _arrow_types(file: File) -> Any:
+    return import_extra("pyarrow.types", "parquet", file.source)
+
+
+def _is_plain_utf8(data: bytes) -> bool:
+    try:
+        return "\0" not in data.decode() and not data.startswith(codecs.BOM_UTF8)
+    except UnicodeError:
+        return False
+
+
+def _as_typed(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False, default=str)
+    return "" if value is None or value != value else str(value)
+
+
+def _as_shown(value: Any, number_format: str) -> str:
+    """A workbook's value, with the zeros that its format shows but never fewer digits. Dates are in ISO form."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time() and "h" not in number_format.lower():
+        return value.date().isoformat()
+    if isinstance(value, int | float) and (zeros := re.fullmatch(r"(0+)(?:\.(0+))?", number_format)):
+        text = f"{value:0{len(zeros[0]) + (value < 0)}.{len(zeros[2] or '')}f}"
+        return text if float(text) == value else str(value)
+    return str(value)
