@@ -12,6 +12,7 @@ from torchdpp.mcmc.proposal import Proposal
 from torchdpp.mcmc.target import State, Target
 
 _BLOCK = 256
+_MOST_ROUNDING = 1e-3
 
 
 class Cursor(NamedTuple):
@@ -56,6 +57,9 @@ class Chain:
         step, current, proposal = self.cursor
         noise, log_u = self._random_numbers(step, len(current.position))
         proposed = target.state(current.position + proposal.move(noise, step, self.warmup), current.memo)
+        if step < self.warmup and proposed.rounding > max(_MOST_ROUNDING, current.rounding):
+            # The warm-up only has to find a start, so it may keep clear of where float64 cannot decide.
+            log_u = math.inf
         decision = decide(target, current, proposed, log_u)
         if not (decision.certain or guess):
             raise GapError(

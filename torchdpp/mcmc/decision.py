@@ -50,11 +50,10 @@ def why_open(decision: Decision, space: Space) -> str:
     causes = []
     for state in (decision.current, decision.proposed):
         where = f"at {space.describe(state.values)}"
-        width = state.numerator[1] - state.numerator[0]
         if state.level == 0 and state.stuck is not None:
             return f"{where}, {state.stuck}; narrow the priors"
         singular = "the kernel's matrix of a realization is too near singular for float64"
-        causes.append((width, f"{where}, {singular}; rule out such long lengthscales in the prior"))
+        causes.append((state.rounding, f"{where}, {singular}; rule out such long lengthscales in the prior"))
         if state.stuck is not None:
             advice = "raise max_inducing or the memory limit, or try another method"
             causes.append((state.gap, f"{where}, a gap of {state.gap:.2g} is left, as {state.stuck}; {advice}"))

@@ -27,6 +27,7 @@ class Family:
 
     def __init__(self, model: VariationalDPP, realizations: Sequence[Tensor], space: Space) -> None:
         self.model, self.measure, self.realizations, self.space = model, model.measure, realizations, space
+        require_room([len(realization) for realization in realizations])
         self._visited: tuple[np.ndarray, KernelFunction] | None = None
 
     def kernel(self, values: np.ndarray) -> KernelFunction:
@@ -65,15 +66,10 @@ class GaussianFamily(Family):
         self._fixed = {"outputscale": [1.0]} | {k: np.ravel(v).tolist() for k, v in model.parameter_values().items()}
         if isinstance(measure, UniformMeasure):
             self._fixed["scale"] = list(measure.window.sides)
-        require_room([len(realization) for realization in realizations])
         by_size: dict[int, list[np.ndarray]] = {}
         for realization in filter(len, realizations):
             by_size.setdefault(len(realization), []).append(realization.numpy())
-        # For each size, the squared differences (T, n, n, d), and the shifts of the diagonal (2, 1, n, n).
-        self._groups = [
-            (np.square(points[:, :, None] - points[:, None]), 4 * EPS * np.multiply.outer([[-1], [1]], np.eye(size)))
-            for size, points in ((size, np.stack(members)) for size, members in by_size.items())
-        ]
+        self._groups = [_tabulated(np.stack(members), len(self._fixed["lengthscale"])) for members in by_size.values()]
         points = torch.cat(list(realizations)).numpy()
         self._count = len(points)
         # Moments about one of the points, so that large coordinates lose no digits.
@@ -83,17 +79,17 @@ class GaussianFamily(Family):
         self._moments = list(zip(origin.tolist(), mean.tolist(), scatter.tolist(), strict=True))
 
     def numerator(self, values: np.ndarray) -> tuple[float, float]:
-        trace, lengths, units, named = self._read(values)
+        trace, _, units, named = self._read(values)
         density = self._count * (math.log(trace) - sum(map(math.log, units)))
         if "loc" in named:
             for (origin, mean, scatter), loc, scale in zip(self._moments, named["loc"], units, strict=True):
                 away = (mean - (loc - origin)) / scale
                 density -= (scatter / scale / scale + self._count * (away * away + math.log(2 * math.pi))) / 2
         lower = upper = density
-        rates = np.array([-0.5 * length**-2 for length in lengths])
+        rates = np.array([-0.5 * max(length, 1e-150) ** -2 for length in named["lengthscale"]])
         for squares, shifts in self._groups:
             # The floor and the shifts are those of `decay` and `log_det_bounds`.
-            gram = np.exp(np.maximum(squares.dot(rates), -100.0))
+            gram = np.exp(np.maximum(rates.dot(squares), -100.0)).reshape(-1, *shifts.shape[2:])
             try:
                 factors = np.linalg.cholesky(gram + shifts * gram.sum(axis=2).max())
                 below, above = np.log(factors.diagonal(0, 2, 3)).sum(axis=(1, 2)).tolist()
@@ -112,6 +108,13 @@ class GaussianFamily(Family):
         named = self._fixed | {name: flat[part] for name, part in self.space.parts.items()}
         lengths = named["lengthscale"]
         return named["mass"][0] * named["outputscale"][0], lengths * (self._dim // len(lengths)), named["scale"], named
+
+
+def _tabulated(patterns: np.ndarray, lengthscales: int) -> tuple[np.ndarray, np.ndarray]:
+    """For patterns (T, n, d), the flat squared differences that each lengthscale divides, and shifts (2, 1, n, n)."""
+    _, size, dim = patterns.shape
+    squares = np.square(patterns[:, :, None] - patterns[:, None]).reshape(-1, lengthscales, dim // lengthscales)
+    return squares.sum(axis=2).T.copy(), 4 * EPS * np.multiply.outer([[-1], [1]], np.eye(size))
 
 
 def family_of(model: VariationalDPP, realizations: Sequence[Tensor], space: Space) -> Family:

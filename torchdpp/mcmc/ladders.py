@@ -16,7 +16,7 @@ from torchdpp.measures.base import ContinuousMeasure, Measure
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.measures.uniform import UniformMeasure
-from torchdpp.numerics.memory import affordable_floats
+from torchdpp.numerics.memory import affordable_floats, require_memory
 from torchdpp.variational.exact import AllItems
 from torchdpp.variational.free import FreePoints
 from torchdpp.variational.grid import ProductGrid
@@ -58,7 +58,10 @@ def ladder_for(family: Family, method: str, limit: int | None) -> Ladder:
         if type(measure) is GaussianMeasure and kernel.gaussian is not None:
             return Spectrum(family)
         if isinstance(measure, CountingMeasure):
-            if method == "exact" or min(kernel.rank or math.inf, measure.count) <= _MOST_DENSE_ITEMS:
+            order = min(kernel.rank or measure.count, measure.count)
+            if method == "exact":
+                require_memory(24 * order**2, f"the exact normalizer of {measure.count:,} items")
+            if method == "exact" or (order <= _MOST_DENSE_ITEMS and 24 * order**2 <= affordable_floats()):
                 return Determinant(family)
         elif method == "exact":
             raise InputError(
@@ -109,7 +112,7 @@ class Grid(NamedTuple):
         assert isinstance(measure, ContinuousMeasure)
         # A wild proposal would ask for the largest grid, where a small one is enough to reject it.
         most = self.limit or (512 if kernel.gaussian is None else 2048)
-        limit = min(most, (128 if measure.dim < 3 else 64) * 2**level)
+        limit = min(most, (256 if measure.dim < 3 else 96) * 2**level)
         tolerance = max(0.02 / len(self.family.realizations) / 100.0 ** min(level, 8), _FINEST_GAP)
         normalizer = ProductGrid(tolerance, 2.0 ** (level + 1), limit).normalizer(kernel, measure)
         points = len(normalizer.eigenvalues) if isinstance(normalizer, KroneckerNormalizer) else 0
@@ -128,7 +131,7 @@ class Pivoted(NamedTuple):
         if items <= min(4 * count, self.limit) and 24 * items**2 <= affordable_floats():
             return Determinant(self.family).rung(values, level, memo)
         if level and len(memo["points"]) == count:
-            free = _restored(memo).finer(kernel, measure, _FINEST_GAP, count)
+            free = _restored(memo, kernel).finer(kernel, measure, _FINEST_GAP, count)
         else:
             free = FreePoints.at(FreePoints.picked(kernel, measure, count, count).points, kernel, measure, 0.25**level)
         return _rung_of(free, kernel, measure, {})
@@ -153,17 +156,21 @@ class Optimized(NamedTuple):
         spread = measure.scale if isinstance(measure, GaussianMeasure) else 1.0
         if level == 0:
             first = memo.get("first")
-            free = self._picked(kernel) if first is None else self._at(first * spread + kernel.origin, kernel)
+            free = (
+                self._picked(kernel)
+                if first is None
+                else self._at(first.to(kernel.origin) * spread + kernel.origin, kernel)
+            )
         elif level == 1:
             # Points that have drifted to where the measure is empty would never come back.
             free = self._optimized(
-                min(_restored(memo), self._picked(kernel), key=lambda f: self._gap(f, kernel)), kernel
+                min(_restored(memo, kernel), self._picked(kernel), key=lambda f: self._gap(f, kernel)), kernel
             )
         else:
             most = min(len(memo["points"]) + _ADDED_POINTS, self.limit)
             if isinstance(measure, CountingMeasure) and most >= measure.count:
                 return _rung_of(FreePoints(measure.features.double()), kernel, measure, memo)._replace(last=True)
-            free = self._optimized(_restored(memo).finer(kernel, measure, _FINEST_GAP, most), kernel)
+            free = self._optimized(_restored(memo, kernel).finer(kernel, measure, _FINEST_GAP, most), kernel)
         first = memo["first"] if level > 1 else (free.points - kernel.origin) / spread
         return _rung_of(free, kernel, measure, {"first": first})
 
@@ -213,5 +220,5 @@ def _rung_of(free: FreePoints, kernel: KernelFunction, measure: Measure, memo: M
     return Rung(*_ends(free.normalizer(kernel, measure)), len(free.points), memo)
 
 
-def _restored(memo: Memo) -> FreePoints:
-    return FreePoints(memo["points"], memo["nodes"], memo["level"])
+def _restored(memo: Memo, kernel: KernelFunction) -> FreePoints:
+    return FreePoints(memo["points"].to(kernel.origin), memo["nodes"], memo["level"])

@@ -39,10 +39,11 @@ class Proposal(NamedTuple):
         first, second, dim = int(_SCALES_UNTIL * warmup), int(_COVARIANCE_UNTIL * warmup), len(position)
         if step < first:
             factor, axis = self.factor.copy(), step % dim
-            # In one dimension, half of the steps are accepted when they are twice the posterior's deviation.
-            gain = 2.0 if step < 2 * first // 3 else 0.6
-            factor[axis, axis] *= math.exp(gain * (accepted - 0.5))
-            return Proposal(factor / 2 if step == first - 1 else factor, position, math.log(2.38 / math.sqrt(dim)))
+            # A slope accepts half of all small steps, so aiming lower makes them grow there.
+            gain = 2.5 if step < 2 * first // 3 else 0.8
+            factor[axis, axis] *= math.exp(gain * (accepted - 0.35))
+            # At that rate, a step is about three of the posterior's deviations.
+            return Proposal(factor / 3 if step == first - 1 else factor, position, math.log(2.38 / math.sqrt(dim)))
         if step >= second:
             return self._replace(log_size=self.log_size + 4 / (step - second + 30) * (accepted - TARGET_RATE))
         # Weights that grow with the step forget the way in; the offset makes the scales count as earlier draws.

@@ -31,6 +31,8 @@ class Slot(NamedTuple):
 
 def slots_of(model: VariationalDPP) -> dict[str, Slot]:
     """Under the names of ``parameter_values``, which lists the measure's parameters and then the kernel's."""
+    if not (names := list(model.parameter_values())):
+        return {}
     measure, slots = model.measure, []
     for name in measure.parameter_names:
         logarithm = getattr(measure, f"log_{name}", None)
@@ -39,9 +41,12 @@ def slots_of(model: VariationalDPP) -> dict[str, Slot]:
         if isinstance(item.owner, Kernel):
             # A constraint without a transform is not enforced by GPyTorch, but still says what makes sense.
             rule = getattr(item.owner, f"raw_{item.name}_constraint", item.constraint)
-            ends = () if rule is None else (rule.lower_bound, rule.upper_bound)
-            slots.append(Slot(item.raw, None if item.constraint is None else item.constraint.inverse_transform, *ends))
-    return dict(zip(model.parameter_values(), slots, strict=True))
+            lower, upper = (-math.inf, math.inf) if rule is None else (rule.lower_bound, rule.upper_bound)
+            if item.name in ("lengthscale", "outputscale"):
+                lower = torch.as_tensor(lower).clamp_min(0)
+            to_raw = None if item.constraint is None else item.constraint.inverse_transform
+            slots.append(Slot(item.raw, to_raw, lower, upper))
+    return dict(zip(names, slots, strict=True))
 
 
 class Space:

@@ -19,21 +19,27 @@ from torchdpp.numerics.inputs import as_real
 _SCATTER = 0.5
 _TRIES = 24
 
+# Values, and for each the change of position that is a sizable step.
+_Center = tuple[np.ndarray, np.ndarray]
+
 
 def first_cursors(target: Target, start: Any, chains: int, seed: int) -> list[Cursor]:
     """A first state and proposal for each chain. What ``start`` gives is kept as it is; the rest is scattered."""
     space = target.space
     own = space.read(target.model)
     given = _given(space, start, own, chains)
-    centers = [own]
-    if np.isnan(given).any():
-        centers.insert(0, _from_data(target, own))
-    spread = _spread(target)
+    spread, free = _spread(target), np.isnan(given[0])
+    guesses = [_from_data(target, own), own] if free.any() else [own]
+    centers = [
+        _center(target, _within(space, np.where(free, guess, given[0]), spread), free, spread) for guess in guesses
+    ]
     cursors = []
     for chain, fixed in enumerate(given):
-        state = _first_state(target, centers, fixed, spread, stream(seed, chain, 0))
-        proposal = Proposal(np.diag(_units(space, state.values, spread) / 2), state.position)
-        cursors.append(Cursor(0, target.tightened(state), proposal))
+        state, units = _first_state(target, centers, fixed, stream(seed, chain, 0))
+        proposal = Proposal(np.diag(units / 2), state.position)
+        if (state := target.tightened(state)).gap == math.inf:
+            raise InputError(f"the chains cannot start at {space.describe(state.values)}: {state.stuck}")
+        cursors.append(Cursor(0, state, proposal))
     return cursors
 
 
@@ -117,23 +123,56 @@ def _within(space: Space, values: np.ndarray, spread: np.ndarray) -> np.ndarray:
     return moved
 
 
+def _center(target: Target, values: np.ndarray, free: np.ndarray, spread: np.ndarray) -> _Center:
+    """The values and their units, but for those that a narrow prior all but rules out: they take its mode and width."""
+    space = target.space
+    position, units = space.position(values), _units(space, values, spread)
+    # No more than this is won back by the likelihood, where that levels off toward short lengthscales.
+    hopeless = 30 + 10 * sum(map(len, target.realizations))
+    for axis in np.flatnonzero(free):
+        mode, width, gain = _climb(space, position, np.eye(space.dim)[axis] * units[axis])
+        if gain > hopeless:
+            position, units[axis] = mode, min(width, 1) * units[axis]
+    return space.values(position)[0], units
+
+
+def _climb(space: Space, position: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Along a line, about the prior's mode, its width as a multiple of ``direction``, and the log-density gained."""
+
+    def density(at: np.ndarray) -> float:
+        values, log_slopes = space.values(at)
+        return max(space.log_prior(values) + sum(log_slopes), -1e300)
+
+    size, first = 1.0, density(position)
+    best = first
+    for _ in range(300):
+        worse, better = sorted((position - size * direction, position + size * direction), key=density)
+        if density(better) > best:
+            position, best, size = better, density(better), 2 * size
+        elif density(worse) > best - 1:
+            break
+        else:
+            size /= 2
+    return position, size, best - first
+
+
 def _first_state(
-    target: Target, centers: list[np.ndarray], fixed: np.ndarray, spread: np.ndarray, rng: np.random.Generator
-) -> State:
+    target: Target, centers: list[_Center], fixed: np.ndarray, rng: np.random.Generator
+) -> tuple[State, np.ndarray]:
     space, free = target.space, np.isnan(fixed)
-    for center in centers:
-        values = _within(space, np.where(free, center, fixed), spread)
-        position, units = space.position(values), _units(space, values, spread)
+    for center, units in centers:
+        values = np.where(free, center, fixed)
+        position = space.position(values)
         for attempt in range(_TRIES if free.any() else 1):
             # Ever nearer to the center, and then further, in case the center itself is impossible.
             reach = _SCATTER * (0.7**attempt if attempt < _TRIES // 3 else 1.2**attempt / 4)
             state = target.state(position + free * reach * units * rng.standard_normal(space.dim), {})
             # A state that is known only roughly would leave the first decisions open.
-            if state.numerator[1] - state.numerator[0] < (1e-4 if free.any() else math.inf):
-                return state
+            if state.rounding < (1e-4 if free.any() else math.inf):
+                return state, units
     state = target.state(position, {})
-    if state.numerator[1] - state.numerator[0] < math.inf:
-        return state
+    if state.rounding < math.inf:
+        return state, units
     cause = state.stuck or (
         "the prior's density is zero"
         if state.log_prior == -math.inf

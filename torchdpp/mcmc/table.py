@@ -53,11 +53,16 @@ class GridTable:
         self._grid = ProductGrid(_TOLERANCE, limit=min(limit or _MOST_POINTS, _MOST_POINTS))
         # In more dimensions the neighbors are two nodes away, so that the nearest node's weight stays positive.
         self._reach = min(measure.dim, 2)
-        self._spacing = 0.05 / self._reach / math.sqrt(measure.dim * (size + 4))
+        # This leaves a gap of about 0.01, so about one decision in 200 needs a grid of its own.
+        self._spacing = 0.07 / math.sqrt(size + 4)
+        # A grid spaced more widely than half a lengthscale would leave a gap of no use.
+        self._shortest = 4 * self._unit.axes()[0].reach(-math.log(_TOLERANCE)).item() / _MOST_POINTS
         self._nodes: dict[int, _Node] = {}
 
     def log_det(self, trace: float, ratios: list[float]) -> tuple[float, float, int] | None:
-        """Bounds and the nearest grid's size, given :meth:`Family.gaussian_shape`; None if the grid is too large."""
+        """Bounds and the nearest grid's size, given :meth:`Family.gaussian_shape`; None if that would be too large."""
+        if min(ratios) < self._shortest:
+            return None
         indices = [round(math.log(ratio) / self._spacing) for ratio in ratios]
         nearest = [self._node(index) for index in indices]
         if math.prod([len(node.eigenvalues) for node in nearest]) > _MOST_EIGENVALUES:

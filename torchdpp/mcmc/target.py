@@ -48,6 +48,11 @@ class State(NamedTuple):
         return self.log_prior + self.numerator[1] - self.normalizer[0]
 
     @property
+    def rounding(self) -> float:
+        """The part of the interval's width that is the numerator's, which nothing removes."""
+        return self.numerator[1] - self.numerator[0]
+
+    @property
     def gap(self) -> float:
         """The part of the interval's width that more inducing points could remove."""
         return self.normalizer[1] - self.normalizer[0]
