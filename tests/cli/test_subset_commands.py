@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import torch
 from laws import all_masks, draws_p_value, ensemble_law, given
-from oracles import gram, rbf
+from oracles import gram, rbf, shared_file
 
 import torchdpp as td
 from torchdpp.cli import subset_queries
 from torchdpp.cli.main import main
 from torchdpp.cli.subset_baseline import independent_items
+from torchdpp.plots.subsets import _marginals
 
 IDS = ["007", "7", "null", "=1+1", "thé vert", "1e3"]
 PLACES = np.array([[0.0, 0.0], [0.3, 0.1], [1.0, 1.2], [1.2, 1.0], [2.5, 0.2], [0.2, 2.4]])
@@ -65,7 +66,7 @@ def saved_matrix():
 
 
 def test_low_rank_is_the_default_and_is_scored_beside_independent_items(capsys):
-    entry = fit(*LONG, "data.holdout_every=5")
+    entry = fit(*LONG, "data.holdout_every=5", "trainer.max_epochs=25")
     assert (entry["rank"], entry["baskets"], entry["validation_baskets"], entry["parameters"]) == (6, 320, 80, {})
     score = mean_log_likelihood(saved_matrix(), DRAWN[HELD_OUT])
     assert entry["mean_validation_log_likelihood"] == pytest.approx({"lower": score, "upper": score}, abs=1e-8)
@@ -79,6 +80,15 @@ def test_low_rank_is_the_default_and_is_scored_beside_independent_items(capsys):
     assert "name: low_rank" in Path("out/config.yaml").read_text()
     rows = sample("model=out/model.pt", "include=007,thé vert,=1+1", "size=3")
     assert sorted(row["item"] for row in rows) == ["'=1+1", "007", "thé vert"]
+
+
+def test_the_registries_reach_their_reference_values():
+    # The score is met long before the optimizer settles.
+    overrides = ["data.holdout_every=5", "kernel=low_rank", "kernel.rank=30", "trainer.max_epochs=60"]
+    entry = fit("data=subsets", f"data.path={shared_file('apparel.csv')}", *overrides)
+    assert entry["validation_baskets"] == 2994 and entry["mean_validation_log_likelihood"]["lower"] >= -10.06
+    assert entry["independent_items"]["mean_validation_log_likelihood"] == pytest.approx(-10.172, abs=5e-4)
+    assert entry["independent_items"]["never_empty_mean_validation_log_likelihood"] == pytest.approx(-10.06, abs=5e-4)
 
 
 def test_a_kernel_on_features_recovers_its_lengthscale():
@@ -108,6 +118,24 @@ def test_items_seen_only_in_held_out_baskets(capsys):
     assert (entry["validation_baskets"], entry["unscored_baskets"], entry["items"]) == (3, 1, 4)
     assert entry["independent_items"]["mean_validation_log_likelihood"] == pytest.approx(3 * np.log(0.5))
     assert "1 of the 4 held-out baskets are not scored" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("low_rank", [False, True])
+def test_the_report_shows_the_models_own_marginals(low_rank):
+    model = td.LowRankDPP(6, 3) if low_rank else td.load("model.pt")
+    law = np.asarray(ensemble_law((model.embeddings @ model.embeddings.T).detach().numpy() if low_rank else L))
+    with torch.no_grad():
+        marginal, sizes = _marginals(model, torch.tensor([3, 0]))
+    assert float(marginal[0, 0]) == pytest.approx(law[MASKS[:, 3]].sum())
+    assert float(marginal.det()) == pytest.approx(law[MASKS[:, 3] & MASKS[:, 0]].sum())
+    assert sizes == pytest.approx(np.bincount(MASKS.sum(axis=1), law)[: len(sizes)])
+
+
+def test_independent_items_that_are_never_empty():
+    # With two items the family is saturated, so the three baskets get their observed shares.
+    train = [torch.tensor(basket) for basket in [[0]] * 5 + [[1]] * 3 + [[0, 1]] * 2]
+    assert independent_items(train, train[7:9], 2).never_empty == pytest.approx(np.log([0.3, 0.2]).mean())
+    assert independent_items([*train, train[0][:0]], train[7:9], 2).never_empty is None
 
 
 def test_smoothing_comes_close_to_the_true_frequencies():

@@ -89,6 +89,7 @@ class SubsetsJob(Job):
             "independent_items": {
                 "mean_log_likelihood": self.baseline.train,
                 "mean_validation_log_likelihood": self.baseline.held_out,
+                "never_empty_mean_validation_log_likelihood": self.baseline.never_empty,
                 "smoothed": self.baseline.smoothed,
             },
             "expected_size": _pair(model.expected_size()),
@@ -129,7 +130,12 @@ class SubsetsJob(Job):
                 return "No held-out basket could be scored, so this fit cannot be compared with independent items."
             return "Only held-out baskets can tell whether this beats independent items; set data.holdout_every=5."
         if score["lower"] > baseline:
-            return f"On the held-out baskets the DPP beats independent items by {score['lower'] - baseline:.3f} each."
+            verdict = (
+                f"On the held-out baskets the DPP beats independent items by {score['lower'] - baseline:.3f} each."
+            )
+            if (never_empty := self.baseline.never_empty) is not None:
+                verdict += f"\nNo basket is empty; independent items that are told so score {never_empty:.3f}."
+            return verdict
         if score["upper"] > baseline:
             return "The bounds are too far apart to tell whether the DPP beats independent items."
         if entry["mean_log_likelihood"]["lower"] > self.baseline.train:

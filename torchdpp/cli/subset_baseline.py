@@ -5,17 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import betaln, xlog1py, xlogy
 from torch import Tensor
 
 
 class Baseline(NamedTuple):
-    """Mean log-likelihoods of a basket, and whether the items' frequencies had to be smoothed."""
+    """Mean log-likelihoods of a basket, and whether the items' frequencies had to be smoothed.
+
+    ``never_empty`` is the held-out score of independent items given that a basket has one, if all baskets do.
+    A DPP can learn that much without any pair of items being substitutes.
+    """
 
     train: float
     held_out: float | None
     smoothed: bool
+    never_empty: float | None = None
 
 
 def item_counts(baskets: Sequence[Tensor], items: int) -> Tensor:
@@ -33,7 +38,21 @@ def independent_items(train: Sequence[Tensor], held_out: Sequence[Tensor], items
     if smoothed := not np.isfinite(_mean_log_likelihood(chances, later, len(held_out))):
         chances = _shrunk(counts, len(train))
     scores = _mean_log_likelihood(chances, counts, len(train)), _mean_log_likelihood(chances, later, len(held_out))
-    return Baseline(*scores, smoothed)
+    filled = all(map(len, train)) and all(map(len, held_out))
+    return Baseline(*scores, smoothed, _never_empty(chances, later, len(held_out)) if filled else None)
+
+
+def _never_empty(frequencies: np.ndarray, counts: np.ndarray, baskets: int) -> float | None:
+    """The best chances are the frequencies times s, where s is the probability that they give some item."""
+    values, times = np.unique(frequencies, return_counts=True)
+
+    def excess(share: float) -> float:
+        return -float(np.expm1(xlog1py(times, -share * values).sum())) / share - 1
+
+    if excess(1e-9) <= 0:
+        return None
+    share = brentq(excess, 1e-9, 1)
+    return _mean_log_likelihood(share * frequencies, counts, baskets) - float(np.log(share))
 
 
 def _mean_log_likelihood(chances: np.ndarray, counts: np.ndarray, baskets: int) -> float:

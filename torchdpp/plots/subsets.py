@@ -1,6 +1,7 @@
 """Pictures of items that have names: the report on a fit, and draws."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchdpp.errors import MemoryLimitError
+from torchdpp.measures.counting import CountingMeasure
 from torchdpp.plots.text import plain, shortened
+from torchdpp.variational.exact import weighted_gram
 from torchdpp.variational.model import VariationalDPP, kernel_function
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_NAMED = 20
 _MOST_BARS = 40
+_CHUNK_ROWS = 2**15
 # Beyond this, the exact marginals of a kernel with no low rank would take longer than a picture is worth.
 _MOST_DENSE = 2048
 _OBSERVED, _MODEL = "0.75", "tab:blue"
@@ -36,7 +39,8 @@ def draw_subset_report(
     figure.suptitle(headline + ("" if result.converged else ", NOT CONVERGED"), fontweight="bold", **plain())
     (curves, sizes), (items, pairs) = figure.subplots(2, 2, height_ratios=(1, 1.25))
     _draw_curves(curves, result, held_out, baselines)
-    inclusion, size_law = _marginals(model, len(ids))
+    top = _draw_frequent(items, baskets, ids, "baskets")
+    marginal, size_law = _marginals(model, top)
 
     edges = _draw_sizes(sizes, baskets, "baskets")
     if size_law is not None:
@@ -48,11 +52,10 @@ def draw_subset_report(
         sizes.axvspan(*span, color=_MODEL, alpha=0.5, linewidth=2, label="the model's mean")
     sizes.legend(frameon=False)
 
-    top = _draw_frequent(items, baskets, ids, "baskets")
-    if inclusion is not None:
-        items.plot(inclusion[top.numpy()], range(len(top)), "o", color=_MODEL, label="model")
+    if marginal is not None:
+        items.plot(marginal.diagonal().numpy(), range(len(top)), "o", color=_MODEL, label="model")
     items.legend(frameon=False, loc="lower right")
-    _draw_repulsion(pairs, model, top, ids)
+    _draw_repulsion(pairs, model, top, ids, marginal)
     return figure
 
 
@@ -65,15 +68,26 @@ def draw_named_subsets(ids: Sequence[str], draws: Sequence[Tensor]) -> Figure:
     return figure
 
 
-def _marginals(model: VariationalDPP, count: int) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
-    """The exact inclusion probabilities and law of the size, where they are cheap."""
-    if count > _MOST_DENSE and kernel_function(model).rank is None:
+def _marginals(model: VariationalDPP, items: Tensor) -> tuple[Tensor, np.ndarray] | tuple[None, None]:
+    """The marginal kernel K on some items, and the law of the size, where they are cheap."""
+    kernel, measure = kernel_function(model), model.measure
+    assert isinstance(measure, CountingMeasure)
+    if kernel.rank is not None and kernel.rank <= _MOST_DENSE:
+
+        def rows(which: Tensor | slice) -> Tensor:
+            offsets, weights = measure.nodes(which)
+            return kernel.linear_features(offsets) * weights.sqrt()[:, None]
+
+        parts = (rows(slice(at, at + _CHUNK_ROWS)) for at in range(0, measure.count, _CHUNK_ROWS))
+        values, vectors = torch.linalg.eigh(sum(part.mT @ part for part in parts))
+        factor = rows(items) @ vectors / (1 + values.clamp_min_(0)).sqrt()
+    elif measure.count <= _MOST_DENSE:
+        values, vectors = torch.linalg.eigh(weighted_gram(kernel, measure.nodes()))
+        factor = vectors[items] * (values.clamp_min_(0) / (1 + values)).sqrt()
+    else:
         return None, None
-    try:
-        ensemble = model.ensemble()
-        return ensemble.mean.cpu().numpy(), ensemble.size_probabilities().cpu().numpy()
-    except MemoryLimitError:
-        return None, None
+    coins = ([1 - chance, chance] for chance in (values / (1 + values)).tolist())
+    return (factor @ factor.mT).cpu(), reduce(np.convolve, coins, np.ones(1))
 
 
 def _draw_curves(axes: Axes, result: "FitResult", held_out: int, baselines: tuple[float, float | None]) -> None:
@@ -95,7 +109,7 @@ def _draw_curves(axes: Axes, result: "FitResult", held_out: int, baselines: tupl
     axes.set(title="Mean log-likelihood of a basket", xlabel="epoch")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.legend(frameon=False)
+    axes.legend(framealpha=0.9, edgecolor="none")
 
 
 def _draw_sizes(axes: Axes, subsets: Sequence[Tensor], noun: str) -> np.ndarray:
@@ -124,18 +138,20 @@ def _draw_frequent(axes: Axes, subsets: Sequence[Tensor], ids: Sequence[str], no
     return top
 
 
-def _draw_repulsion(axes: Axes, model: VariationalDPP, top: Tensor, ids: Sequence[str]) -> None:
-    """Lᵢⱼ² / Lᵢᵢ Lⱼⱼ is the share by which the pair is less likely than its items' qualities alone would make it."""
-    kernel = kernel_function(model)
-    offsets = model.measure.locate(top) - kernel.origin
-    gram = kernel(offsets, offsets).cpu()
+def _draw_repulsion(axes: Axes, model: VariationalDPP, top: Tensor, ids: Sequence[str], gram: Tensor | None) -> None:
+    """Of K, Kᵢⱼ² / Kᵢᵢ Kⱼⱼ is 1 − P(both) / P(i) P(j). Without K, L's similarities stand in."""
+    label = "share by which a pair is rarer than if independent"
+    if gram is None:
+        kernel, label = kernel_function(model), "squared similarity: 1 is never together"
+        offsets = model.measure.locate(top) - kernel.origin
+        gram = kernel(offsets, offsets).cpu()
     roots = gram.diagonal().sqrt()
     repulsion = (gram / roots / roots[:, None]).square().fill_diagonal_(torch.nan).numpy()
     image = axes.imshow(repulsion, cmap="Blues", vmin=0, vmax=max(np.nan_to_num(repulsion).max(), 0.05))
     axes.set_xticks(range(len(top)), _names(ids, top), rotation=90, **plain())
     axes.set_yticks(range(len(top)), _names(ids, top), **plain())
     axes.set_title("How far they repel each other")
-    axes.figure.colorbar(image, ax=axes, shrink=0.8, label="squared similarity: 1 is never together")
+    axes.figure.colorbar(image, ax=axes, shrink=0.8, label=label)
 
 
 def _names(ids: Sequence[str], items: Tensor) -> list[str]:
