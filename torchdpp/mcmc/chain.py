@@ -82,18 +82,13 @@ class Chain:
 
     def packed(self) -> dict[str, Any]:
         step, state, proposal = self.cursor
-        parts = {"state": state, "proposal": proposal, "record": Record(*(column[:step] for column in self.record))}
-        return {
-            name: {key: torch.tensor(v) if isinstance(v, np.ndarray) else v for key, v in part._asdict().items()}
-            for name, part in parts.items()
-        }
+        record = Record(*(column[:step] for column in self.record))
+        return {"state": _packed(state), "proposal": _packed(proposal), "record": _packed(record)}
 
     @classmethod
     def unpacked(cls, index: int, seed: int, warmup: int, entry: dict[str, Any]) -> "Chain":
-        state, proposal, record = (
-            kind(**{key: v.numpy() if isinstance(v, torch.Tensor) else v for key, v in entry[name].items()})
-            for name, kind in (("state", State), ("proposal", Proposal), ("record", Record))
-        )
+        record = Record(**_unpacked(entry["record"]))
+        state, proposal = State(**_unpacked(entry["state"])), Proposal(**_unpacked(entry["proposal"]))
         return cls(index, seed, warmup, Cursor(len(record.values), state, proposal), record)
 
     def _random_numbers(self, step: int, dim: int) -> tuple[np.ndarray, float]:
@@ -102,3 +97,12 @@ class Chain:
             rng = stream(self.seed, self.index, block + 1)
             self._block = block, rng.standard_normal((_BLOCK, dim)), rng.random(_BLOCK)
         return self._block[1][row], math.log1p(-self._block[2][row])
+
+
+def _packed(part: State | Proposal | Record) -> dict[str, Any]:
+    """The fields' names are the file's keys. Arrays become tensors, which PyTorch reads without unpickling."""
+    return {key: torch.tensor(v) if isinstance(v, np.ndarray) else v for key, v in part._asdict().items()}
+
+
+def _unpacked(entry: dict[str, Any]) -> dict[str, Any]:
+    return {key: v.numpy() if isinstance(v, torch.Tensor) else v for key, v in entry.items()}

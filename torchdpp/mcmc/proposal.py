@@ -50,6 +50,6 @@ class Proposal(NamedTuple):
         weight, offset = 2 / (step - first + 20 * dim + 20), position - self.mean
         rows = np.vstack([self.factor.T, math.sqrt(weight) * offset])
         # The triangle of a QR factorization updates the covariance without squaring its condition number.
-        triangle = np.linalg.qr(math.sqrt(1 - weight) * rows, mode="r")
+        triangle = np.asarray(np.linalg.qr(math.sqrt(1 - weight) * rows, mode="r"))
         factor = triangle.T * np.copysign(1, triangle.diagonal())
         return Proposal(factor, self.mean + weight * offset, self.log_size + 0.15 * (accepted - TARGET_RATE))

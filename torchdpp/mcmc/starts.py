@@ -13,6 +13,7 @@ from torchdpp.mcmc.chain import Cursor, stream
 from torchdpp.mcmc.proposal import Proposal
 from torchdpp.mcmc.space import Space, shown
 from torchdpp.mcmc.target import State, Target
+from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.numerics.inputs import as_real
 
 # Starts scatter by this much of a positive parameter's logarithm, or of the data's spread for a location.
@@ -95,7 +96,7 @@ def _from_data(target: Target, own: np.ndarray) -> np.ndarray:
 def _spread(target: Target) -> np.ndarray:
     """For each element, the data's spread if it is a location, and NaN otherwise."""
     spread, measure = np.full(target.space.dim, np.nan), target.model.measure
-    if "loc" in target.space.parts and "loc" in measure.parameter_names:
+    if "loc" in target.space.parts and isinstance(measure, GaussianMeasure):
         points = torch.cat(list(target.realizations))
         deviation = points.std(dim=0) if len(points) > 1 else measure.scale
         spread[target.space.parts["loc"]] = torch.where(deviation > 0, deviation, measure.scale).cpu().numpy()
