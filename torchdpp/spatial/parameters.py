@@ -1,0 +1,201 @@
+"""The parameters of a stationary model, stored so that no step of an optimizer leaves the valid set."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import as_real, whole_number
+
+# A limit that was computed elsewhere differs from ours by rounding.
+ROUNDING = 1e-9
+# The raw value on a limit: its fold rounds to nothing, yet its slope is not zero, so training can leave the limit.
+_ON_LIMIT = 1e-8
+
+
+def _fold(raw: Tensor) -> Tensor:
+    """√(1 + raw²) − 1, the distance from a limit. An optimum on the limit is a smooth optimum of ``raw``."""
+    return raw**2 / ((1 + raw**2).sqrt() + 1)
+
+
+def _unfold(distance: Tensor) -> Tensor:
+    return (distance.clamp(min=0) * (distance + 2)).sqrt().clamp(min=_ON_LIMIT)
+
+
+def _scalar(value: Any, name: str) -> Tensor:
+    tensor = as_real(value, name)
+    if tensor.numel() != 1:
+        raise InputError(f"{name} must be one number, not {tensor.numel()}")
+    return tensor.reshape(())
+
+
+def _positive(value: Any, name: str) -> Tensor:
+    tensor = _scalar(value, name)
+    if tensor <= 0:
+        raise InputError(f"{name} must be a positive number, not {tensor.item():g}")
+    return tensor
+
+
+class Parameterized(nn.Module):
+    """An intensity ρ, a scale α and shape parameters, with ρ αᵈ · peak(shape) ≤ 1.
+
+    ``raw_intensity`` and the shapes' raw parameters are logarithms. ``raw_alpha`` fixes α / α_max.
+    """
+
+    shape_names: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, intensity: Any, alpha: Any, dim: int = 2, **shape: Any) -> None:
+        super().__init__()
+        self.dim = self._dimension(dim)
+        given = {"intensity": intensity, "alpha": alpha, **shape}
+        values = self._checked(given)
+        # The caller's tensors, where they stand in for parameters of the module's own.
+        self._tied: dict[str, Any] = {}
+        self._given: dict[str, tuple[float, float]] = {}
+        if any(isinstance(value, Tensor) and value.requires_grad for value in given.values()):
+            self._tied = {name: given[name] if isinstance(given[name], Tensor) else values[name] for name in values}
+            return
+        for name in (*self.shape_names, "intensity", "alpha"):
+            if name == "alpha":
+                raw = _unfold((self.alpha_max / values[name]).log())
+            else:
+                floor = self._floor(name, self._before(name))
+                raw = values[name].log() if floor is None else _unfold(values[name] - floor)
+            self.register_parameter(f"raw_{name}", nn.Parameter(raw.detach().clone()))
+            self._given[name] = (self._value(name).item(), values[name].item())
+
+    @classmethod
+    def _log_peak(cls, dim: int, **shape: Tensor) -> Tensor:
+        """The logarithm of the spectral density's maximum at ρ = α = 1."""
+        raise NotImplementedError
+
+    @classmethod
+    def _floor(cls, name: str, earlier: Mapping[str, Tensor]) -> Tensor | None:
+        """The least value of a shape parameter, itself allowed, given those before it; None if it is just positive."""
+        return None
+
+    @classmethod
+    def _dimension(cls, dim: Any) -> int:
+        if whole_number(dim, "dim") > 3:
+            raise InputError(f"dim must be 1, 2 or 3, not {dim}")
+        return int(dim)
+
+    @classmethod
+    def _checked_shape(cls, given: Mapping[str, Any]) -> dict[str, Tensor]:
+        if unknown := [name for name in given if name not in cls.shape_names]:
+            names = ", ".join(("intensity", "alpha", *cls.shape_names))
+            raise InputError(f"{cls.__name__} has no parameter {unknown[0]}; it has {names}")
+        shape: dict[str, Tensor] = {}
+        for name in cls.shape_names:
+            if given.get(name) is None:
+                raise InputError(f"{cls.__name__} needs a value for {name}")
+            floor = cls._floor(name, shape)
+            value = _positive(given[name], name) if floor is None else _scalar(given[name], name)
+            if floor is not None and value < floor * (1 - ROUNDING):
+                where = "".join(f" with {key} = {other.item():g}" for key, other in shape.items())
+                raise InputError(
+                    f"no {cls.__name__} exists at {name} = {value.item():g}:{where} {name} must be at least "
+                    f"{floor.item():.10g}"
+                )
+            shape[name] = value
+        return shape
+
+    @classmethod
+    def alpha_limit(cls, intensity: Any, dim: int = 2, **shape: Any) -> Tensor:
+        """The largest α at which the process exists, with gradients to the tensors among the arguments."""
+        log_peak = cls._log_peak(cls._dimension(dim), **cls._checked_shape(shape))
+        return (-(_positive(intensity, "intensity").log() + log_peak) / dim).exp()
+
+    def _checked(self, given: Mapping[str, Any]) -> dict[str, Tensor]:
+        shape = self._checked_shape({key: value for key, value in given.items() if key not in ("intensity", "alpha")})
+        intensity = _positive(given["intensity"], "intensity")
+        limit = self.alpha_limit(intensity, self.dim, **shape)
+        where = "".join(f", {name} = {value.item():g}" for name, value in shape.items())
+        if not 0 < limit < math.inf:
+            raise InputError(f"the limit on alpha at intensity = {intensity.item():g}{where} is beyond float64's range")
+        if isinstance(given["alpha"], str) and given["alpha"] != "max":
+            raise InputError(f"alpha must be a positive number or 'max', not {given['alpha']!r}")
+        alpha = limit if isinstance(given["alpha"], str) else _positive(given["alpha"], "alpha")
+        if alpha > limit * (1 + ROUNDING):
+            raise InputError(
+                f"no {type(self).__name__} exists at intensity = {intensity.item():g}, alpha = {alpha.item():.10g}"
+                f"{where}, dim = {self.dim}: alpha must be at most {limit.item():.10g} (or 'max'), "
+                f"or the intensity at most {(intensity * (limit / alpha) ** self.dim).item():.10g}"
+            )
+        return {"intensity": intensity, "alpha": alpha, **shape}
+
+    def _before(self, name: str) -> dict[str, Tensor]:
+        names = self.shape_names[: self.shape_names.index(name)] if name in self.shape_names else ()
+        return {earlier: self._value(earlier) for earlier in names}
+
+    def _value(self, name: str) -> Tensor:
+        if self._tied:
+            tied: Tensor = self._tied[name]
+            return tied.double().reshape(())
+        raw: Tensor = getattr(self, f"raw_{name}").double()
+        if name == "alpha":
+            value = self.alpha_max * (-_fold(raw)).exp()
+        else:
+            floor = self._floor(name, self._before(name))
+            value = raw.exp() if floor is None else floor + _fold(raw)
+        # Until it is moved, a parameter is the very number that was given, and not exp(log(it)).
+        start, given = self._given.get(name, (math.nan, math.nan))
+        return value + (given - start) if value.item() == start else value
+
+    def __getattr__(self, name: str) -> Any:
+        return self._value(name) if name in self.shape_names else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("intensity", "alpha", *self.shape_names):
+            raise AttributeError(f"{name} cannot be assigned; use model.with_parameters({name}=...)")
+        super().__setattr__(name, value)
+
+    @property
+    def intensity(self) -> Tensor:
+        """The mean number of points in a unit of volume."""
+        return self._value("intensity")
+
+    @property
+    def alpha(self) -> Tensor:
+        """The scale, in the coordinates' units."""
+        return self._value("alpha")
+
+    @property
+    def shape(self) -> dict[str, Tensor]:
+        """The shape parameters by name. Each is an attribute too, such as ``nu``."""
+        return {name: self._value(name) for name in self.shape_names}
+
+    @property
+    def alpha_max(self) -> Tensor:
+        """The largest α at this intensity and shape."""
+        return (-(self.intensity.log() + self._log_peak(self.dim, **self.shape)) / self.dim).exp()
+
+    @property
+    def intensity_max(self) -> Tensor:
+        """The largest intensity at this α and shape."""
+        return (-self.dim * self.alpha.log() - self._log_peak(self.dim, **self.shape)).exp()
+
+    @torch.no_grad()
+    def parameter_values(self) -> dict[str, float]:
+        """The parameters as plain numbers, under the names that the constructor takes."""
+        return {name: self._value(name).item() for name in ("intensity", "alpha", *self.shape_names)}
+
+    def with_parameters(self, **values: Any) -> Self:
+        """A model of this family with some parameters replaced. Gradients flow to the tensors that are given.
+
+        It has no parameters of its own: the others remain this model's, at the values that they have now.
+        """
+        kept = {name: self._value(name) for name in ("intensity", "alpha", *self.shape_names) if name not in values}
+        return self._holding(self._checked(kept | values))
+
+    def _holding(self, values: dict[str, Tensor]) -> Self:
+        model = copy.copy(self)
+        model.__dict__.update(_parameters={}, _tied=values)
+        return model
+
+    def extra_repr(self) -> str:
+        return "".join(f"{name}={value:.6g}, " for name, value in self.parameter_values().items()) + f"dim={self.dim}"
