@@ -109,12 +109,22 @@ class TestTwoProcesses:
             (points, PATTERNS[:3], {"validation": PATTERNS[3:4], "gap": 1e-7}),
             (points, PATTERNS[:1], {}),
             (lambda: fixed(items(3)), SUBSETS, {"validation": SUBSETS[:5], "gap": 1e-4}),
+            (lambda: points(20), PATTERNS, {}),
             (items, SUBSETS, {"refine": False, "max_epochs": 2, "schedule": "alternating"}),
             (lambda: td.LowRankDPP(41, 8), SUBSETS, {"max_epochs": 8}),
             (points, PATTERNS, {"optimizer": "adam", "batch_size": 4, "max_epochs": 4, "validation": PATTERNS}),
             (items, SUBSETS, {"optimizer": "adam", "batch_size": 10, "max_epochs": 2, "refine": False}),
         ],
-        ids=["points", "one pattern", "subsets", "free points", "low rank", "adam on points", "adam on subsets"],
+        ids=[
+            "points",
+            "one pattern",
+            "subsets",
+            "free points",
+            "alternating",
+            "low rank",
+            "adam on points",
+            "adam on subsets",
+        ],
     )
     def test_they_give_the_result_of_one(self, model, realizations, options, capfd):
         expected = td.fit(model(), realizations, **options)

@@ -272,6 +272,24 @@ def test_a_fit_that_falls_short_says_so(kernel, options, cause):
     assert [str(warning.message) for warning in caught] == [result.message]
 
 
+def test_a_hopeless_gap_gets_no_more_than_one_further_round():
+    generator = torch.Generator().manual_seed(0)
+    measure = td.CountingMeasure(torch.rand(200, 8, generator=generator))
+    subsets = [torch.randperm(200, generator=generator)[:5] for _ in range(20)]
+    kernel = rbf(0.2).requires_grad_(False)
+    with pytest.warns(td.ConvergenceWarning, match=r"the gap is [\d.]+ at the optimum, not 0.01, with 16 free"):
+        result = td.fit(td.VariationalDPP(kernels.ScaleKernel(kernel), measure, 4), subsets, max_inducing=16)
+    assert result.history[-1]["round"] <= 2 and result.history[-1]["epoch"] < 20
+
+
+def test_a_basket_that_cannot_be_fitted_is_named():
+    measure = td.CountingMeasure([[0.0], [1.0], [0.0]], ids=["tea", "milk", "chai"])
+    with pytest.raises(td.InputError, match="items 'chai' and 'tea' of realization 1 are the same point"):
+        td.fit(td.VariationalDPP(kernels.RBFKernel(), measure), [["tea", "milk"], ["chai", "milk", "tea"], []])
+    with pytest.raises(td.InputError, match="realization 1 has 3 items"):
+        td.fit(td.LowRankDPP(4, 2), [[0], [1, 2, 3]])
+
+
 @pytest.mark.parametrize(
     ("realizations", "options", "cause"),
     [

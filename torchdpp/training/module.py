@@ -69,6 +69,7 @@ class DPPModule(LightningModule):
             require_searchable(*coordinates_of(model))
         # This step's best point: logs must not average a line search's trials.
         self._best: _Score | None = None
+        self._latest: _Score | None = None
 
     def forward(self, realizations: Any) -> Bounds:
         return self.model(realizations)
@@ -101,7 +102,8 @@ class DPPModule(LightningModule):
         return batch
 
     def on_train_batch_start(self, batch: list[Tensor], batch_idx: int) -> None:
-        self._best = None
+        optimizer = self.trainer.optimizers[0]
+        self._best = self._latest if isinstance(optimizer, BlockOptimizer) and optimizer.is_evaluated else None
 
     def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         with torch.set_grad_enabled(self.method != "cma"):
@@ -110,8 +112,9 @@ class DPPModule(LightningModule):
             zero = sum(value.flatten()[:0].sum() for value in self.parameters()) if self._is_shared() else 0
             total, count = self._total(batch)
             loss = zero - total.lower / count - log_prior(self.model.kernel) / len(self._loader().dataset)
-        if self._best is None or loss < self._best.loss:
-            self._best = _Score(loss.item(), Bounds(total.lower.detach(), total.upper), count)
+        self._latest = _Score(loss.item(), Bounds(total.lower.detach(), total.upper), count)
+        if self._best is None or self._latest.loss < self._best.loss:
+            self._best = self._latest
         return loss
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:

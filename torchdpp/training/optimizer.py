@@ -19,6 +19,11 @@ NOT_FINITE = (
     "is too long for points this close (as after a step of too high a learning rate), "
     "or the kernel's rank too low for so many"
 )
+_LOST_IN_ROUNDING = 1e-10
+_BITS = 16
+
+# A loss, and its gradient in the steps.
+_Outcome = tuple[float, list[Tensor]]
 
 
 def not_finite() -> InputError:
@@ -52,12 +57,21 @@ class BlockOptimizer(torch.optim.Optimizer):
         """Why the last step could not evaluate a point that it wanted to try, if so."""
         return next((block.refusal for block in self.blocks if block.refusal), None)
 
+    @property
+    def is_evaluated(self) -> bool:
+        """Whether the last evaluation was at the present parameters, so that the next step can begin from it."""
+        block = self.blocks[0]
+        return self.method == "lbfgs" and len(self.blocks) == 1 and block.was_last_at(block.parameters)
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         if closure is None:
             raise InputError("this optimizer needs a closure that evaluates the loss")
+        before = self.blocks[0].last
         for block, group in zip(self.blocks, self.param_groups, strict=True):
             block.inner.param_groups[0]["lr"] = group["lr"]
-            block.last = block.refusal = None
+            block.refusal = None
+            if not self.is_evaluated:
+                block.last = None
             if self.method == "adam":
                 loss = block.iterate(closure)
                 continue
@@ -70,6 +84,9 @@ class BlockOptimizer(torch.optim.Optimizer):
                     # Otherwise the same fruitless direction would be tried for ever.
                     block.inner.state.clear()
                     break
+        if before is not None and self.blocks[0].last is before:
+            # There was nothing to try, but Lightning insists on a call.
+            closure()
         return loss
 
     def state_dict(self) -> dict[str, Any]:
@@ -116,17 +133,21 @@ class _Block:
     def iterate(self, closure: Callable[[], Any]) -> float:
         """One iteration of the inner optimizer; returns the loss before it."""
         starts = [parameter.detach().clone() for parameter in self.parameters]
-        first: tuple[float, list[Tensor]] | None = None
+        first: _Outcome | None = None
 
         def trial() -> float:
             nonlocal first
             if first is None:
                 first = outcome = self._evaluate(closure, starts)
             else:
-                outcome = self._try(closure, starts) or self._rebuff(*first)
-            for step, gradient in zip(self.steps, outcome[1], strict=True):
+                tried = self._try(closure, starts)
+                outcome = self._rebuff(*first) if tried is None else self._steadied(first, tried)
+            change, gradients = outcome[0] - first[0], outcome[1]
+            if isinstance(self.inner, torch.optim.LBFGS):
+                change, gradients = _coarse([torch.tensor(change, dtype=torch.float64)])[0].item(), _coarse(gradients)
+            for step, gradient in zip(self.steps, gradients, strict=True):
                 step.grad = gradient.contiguous()
-            return outcome[0]
+            return change
 
         for step in self.steps:
             step.detach().zero_()
@@ -139,7 +160,10 @@ class _Block:
         assert first is not None
         return first[0]
 
-    def _try(self, closure: Callable[[], Any], starts: list[Tensor]) -> tuple[float, list[Tensor]] | None:
+    def was_last_at(self, values: Sequence[Tensor]) -> bool:
+        return self.last is not None and all(map(torch.equal, values, self.last.values))
+
+    def _try(self, closure: Callable[[], Any], starts: list[Tensor]) -> _Outcome | None:
         pairs = zip(self.coordinates, self.steps, strict=True)
         if not all(step.abs().max() <= LONGEST_STEP for item, step in pairs if item.is_scaled):
             return None
@@ -149,27 +173,51 @@ class _Block:
             self.refusal = str(error)
             return None
 
-    def _rebuff(self, loss: float, gradients: list[Tensor]) -> tuple[float, list[Tensor]]:
+    def _steadied(self, first: _Outcome, tried: _Outcome) -> _Outcome:
+        """Where two losses differ by little more than rounding, their slopes tell the difference better.
+
+        This is Hager and Zhang's approximate Wolfe condition. Without it, the order of a sum would pick the last steps.
+        """
+        if abs(tried[0] - first[0]) > _LOST_IN_ROUNDING * max(abs(first[0]), 1):
+            return tried
+        return first[0] + (self._promised(first[1]) + self._promised(tried[1])) / 2, tried[1]
+
+    def _promised(self, gradients: list[Tensor]) -> float:
+        return sum(float((step.detach() * slope).sum()) for step, slope in zip(self.steps, gradients, strict=True))
+
+    def _rebuff(self, loss: float, gradients: list[Tensor]) -> _Outcome:
         """A finite loss, as much worse as the trial promised to be better. Infinity would give NaN steps."""
-        promised = sum(float((step.detach() * slope).sum()) for step, slope in zip(self.steps, gradients, strict=True))
-        return loss + abs(promised), [-slope for slope in gradients]
+        return loss + abs(self._promised(gradients)), [-slope for slope in gradients]
 
     @torch.enable_grad()
-    def _evaluate(self, closure: Callable[[], Any], starts: list[Tensor]) -> tuple[float, list[Tensor]]:
+    def _evaluate(self, closure: Callable[[], Any], starts: list[Tensor]) -> _Outcome:
         """The loss at the present steps, and its gradient in them."""
         values = self._moved(starts)
         # An iteration begins where the last line search ended.
-        if self.last is None or not all(map(torch.equal, values, self.last.values)):
+        if not self.was_last_at(values):
+            self.last = None
             assign(self.parameters, values)
             loss = closure().item()
             raw = [torch.zeros_like(p) if p.grad is None else p.grad.clone() for p in self.parameters]
             if not (math.isfinite(loss) and all(gradient.isfinite().all() for gradient in raw)):
                 raise not_finite()
             self.last = _Evaluation([value.detach() for value in values], loss, raw)
+        assert self.last is not None
         return self.last.loss, list(torch.autograd.grad(values, self.steps, self.last.gradients))
 
     def _moved(self, starts: list[Tensor]) -> list[Tensor]:
         return [item.moved(*pair) for item, *pair in zip(self.coordinates, starts, self.steps, strict=True)]
+
+
+def _coarse(parts: list[Tensor]) -> list[Tensor]:
+    """Rounded to ``_BITS`` bits of the largest entry.
+
+    L-BFGS amplifies any difference, so the last bits of a sum, which depend on how many processes share it, would
+    decide which of many optima it finds. It needs far fewer bits than these, and then takes the very same steps.
+    """
+    largest = max((float(part.abs().max()) for part in parts if part.numel()), default=0.0)
+    unit = math.ldexp(1.0, math.frexp(largest)[1] - _BITS)
+    return [((part.double() / unit).round() * unit).to(part) for part in parts] if unit else parts
 
 
 @torch.no_grad()
