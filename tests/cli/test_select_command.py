@@ -233,3 +233,15 @@ def test_bad_input_is_one_line_and_leaves_nothing(overrides, message, capsys):
     assert main(["select", "data.path=items.csv", "output_dir=out", *overrides.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and not Path("out").exists()
+
+
+def test_an_r_data_frame_and_an_array_with_fields():
+    rdata, pandas = pytest.importorskip("rdata"), pytest.importorskip("pandas")
+    columns = {"name": pandas.Categorical(["007", "é"]), "a": pandas.array([15, -2], dtype="Int32")}
+    rdata.write_rds("frame.rds", pandas.DataFrame({**columns, "n": pandas.array([None, 3], dtype="Int32")}))
+    np.save(
+        "fields.npy", np.array([("007", 15, ""), ("é", -2, "3")], dtype=[("name", "U3"), ("a", ">i4"), ("n", "S1")])
+    )
+    for path in ("frame.rds", "fields.npy"):
+        rows = everything(path, 2, "data.columns=a", "overwrite=true")
+        assert rows == [["name", "a", "n"], ["007", "15", ""], ["é", "-2", "3"]]

@@ -13,6 +13,7 @@ from torchdpp.cli.select_table import check_target, write_rows
 from torchdpp.cli.settings import reader_options
 from torchdpp.data.candidates import Candidates, read_candidates
 from torchdpp.data.cells import shown
+from torchdpp.data.features import read_features
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import as_real, flag, one_of, positive_number, whole_number
 from torchdpp.storage.files import as_path
@@ -31,12 +32,12 @@ def run(settings: dict[str, Any]) -> None:
     target = _target(settings, folder)
     if target != folder / _TABLE:
         check_target(target, overwrite)
-    options = reader_options(settings["data"], read_candidates, "path")
+    options = reader_options(settings["data"], read_features, "path", "score")
     with (
         td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")),
         claimed(folder, (_TABLE,), settings),
     ):
-        candidates = read_candidates(settings["data"]["path"], **options)
+        candidates = read_candidates(settings["data"]["path"], score=settings["data"]["score"], **options)
         _print_notes(candidates.original.table.notes)
         if size > len(candidates.features):
             raise InputError(f"size is {size}, but the file has only {len(candidates.features):,} rows")

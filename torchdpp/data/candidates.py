@@ -4,7 +4,7 @@ import fnmatch
 import os
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -49,24 +49,18 @@ def read_candidates(
     columns: Sequence[str] | str | None = None,
     score: str | None = None,
     label: str | None = None,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    header: bool | int | None = None,
-    sheet: str | None = None,
-    name: str | None = None,
+    **reading: Any,
 ) -> Candidates:
     """As ``read_features``, but with a column of scores, and warier of numbers that are not features.
 
     Args:
         columns: The features. A name may have the wildcards * and ?, or be that of a Parquet column of vectors.
         score: The column of scores.
+        reading: The encoding, the separator and so on.
     """
     names, roles = as_names(columns, "columns"), {"score": as_name(score, "score"), "label": as_name(label, "label")}
     wanted = [*(names or ()), *(role for role in roles.values() if role != "null")]
-    options = Options.checked(
-        encoding=encoding, separator=separator, decimal=decimal, header=header, sheet=sheet, name=name, wanted=wanted
-    )
+    options = Options.checked(**reading, wanted=wanted)
     original = Original(open_file(path), options)
     table, vectors = original.table, original.vectors()
     if table.sizes:

@@ -103,7 +103,7 @@ def announced(table: Table, free: list[int], chosen: list[int]) -> list[int]:
         taken = (
             table.listed(chosen)
             if len(chosen) <= 8
-            else f"{len(chosen):,} columns from {shown(table.names[chosen[0]])}"
+            else f"{len(chosen):,} columns from {shown(table.names[chosen[0]])} to {shown(table.names[chosen[-1]])}"
         )
         rest = f", leaving out {table.listed(left)}" if left else ""
         table.notes.append(f"Took {taken} as the features{rest}; data.columns picks others.")

@@ -23,7 +23,6 @@ from torchdpp.data.layout import tabulate
 from torchdpp.data.libraries import import_extra, parsing
 from torchdpp.data.options import Options
 from torchdpp.data.robjects import read_r_object
-from torchdpp.data.table import Table
 from torchdpp.data.workbooks import _choose, read_workbook
 
 
@@ -57,7 +56,7 @@ class Original:
         else:
             self._text, notes = decode(file.data, file.source, options.encoding)
             self._grid = split_text(self._text, file.source, options)
-        self.table: Table = tabulate(self._grid, options)
+        self.table = tabulate(self._grid, options)
         self.table.notes[:0] = notes
 
     def excerpt(self, rows: Sequence[int]) -> Excerpt:

@@ -64,13 +64,17 @@ def lazy_greedy(
     while leaves < items:
         leaves *= 2
     # A tournament over the items in their order. Unlike a heap, it finds the first item above a threshold.
-    tree = np.empty(2 * leaves)
+    tree = np.full(2 * leaves, -np.inf)
     # Overlaps are taken four at a time, so the basis has spare rows.
     basis, vector = np.zeros((min(dim, window) + 4, dim)), np.empty(dim)
     # For each basis vector and for each item's bound: the oldest position in `order` that it rests on.
     source, oldest = np.empty(len(basis), np.int64), np.empty(items, np.int64)
     # Each item's residual against the first `done` basis vectors, and its value when last computed afresh.
     residual, afresh, done = np.empty(items), np.empty(items), np.empty(items, np.int64)
+
+    def replay() -> None:
+        for node in range(leaves - 1, 0, -1):
+            tree[node] = max(tree[2 * node], tree[2 * node + 1])
 
     def unexplained(member: int, item: int, count: int) -> float:
         """Leave in ``vector`` the item's unit row less its part in the first basis vectors; return its square."""
@@ -109,10 +113,7 @@ def lazy_greedy(
                     residual[item], afresh[item], done[item] = 1.0, 1.0, 0
                     if step == first or oldest[item] < start:
                         tree[leaves + item], oldest[item] = weights[row, item], end
-                for node in range(leaves + items, 2 * leaves):
-                    tree[node] = -np.inf
-                for node in range(leaves - 1, 0, -1):
-                    tree[node] = max(tree[2 * node], tree[2 * node + 1])
+                replay()
                 rank, absorbed = 0, start
 
             for position in range(step - 1, absorbed - 1, -1):
@@ -129,10 +130,21 @@ def lazy_greedy(
 
             # First find the highest key that is up to date, then the first item that ties with it.
             pick, best, settled = -1, -np.inf, False
+            # Where laziness spares few items, one sweep through memory is faster than jumping to each in turn.
+            jumps_left, sweep = 32 + items // 64, -1
             while pick < 0 and rank < dim and tree[1] > -np.inf:
-                threshold, node = best - tie if settled else tree[1], 1
-                while node < leaves:
-                    node = 2 * node + (tree[2 * node] < threshold)
+                if sweep < 0:
+                    threshold, node = best - tie if settled else tree[1], 1
+                    while node < leaves:
+                        node = 2 * node + (tree[2 * node] < threshold)
+                else:
+                    while sweep < items and (tree[leaves + sweep] <= best or done[sweep] == rank):
+                        sweep += 1
+                    if sweep == items:
+                        replay()
+                        sweep = -1
+                        continue
+                    node, sweep = leaves + sweep, sweep + 1
                 item = node - leaves
                 count, key = done[item], -np.inf
                 if count < rank:
@@ -167,10 +179,14 @@ def lazy_greedy(
                     best, settled = tree[1], True
                     continue
                 tree[node] = key
-                while node > 1:
-                    key = max(key, tree[node ^ 1])
-                    node >>= 1
-                    tree[node] = key
+                if sweep < 0:
+                    while node > 1:
+                        key = max(key, tree[node ^ 1])
+                        node >>= 1
+                        tree[node] = key
+                    jumps_left -= 1
+                    if jumps_left == 0 and not settled:
+                        sweep = 0
             if pick < 0:
                 complete = False
                 break
