@@ -1,0 +1,205 @@
+"""The summary functions of a point pattern in a box: K, L, g, F, G and J.
+
+Each is a ratio of two sums. Several patterns are pooled by adding up both, and where the denominator is zero
+the estimate is NaN.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchdpp.numerics.inputs import one_of, positive_number, whole_number
+from torchdpp.numerics.memory import require_memory
+from torchdpp.spatial.corrections import border_distance, isotropic_weight, reach, translation_weight
+from torchdpp.spatial.neighbors import Pairs, close_pairs, nearest_neighbor, nearest_point
+from torchdpp.spatial.summary_inputs import Observed
+
+_CORRECTIONS = ("isotropic", "translation", "border")
+_UNIT_BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
+# Stoyan's rule: the half-width of g's smoothing kernel, in mean spacings.
+_STOYAN = 0.15
+_FEWEST_LOCATIONS, _MOST_LOCATIONS, _LOCATIONS_PER_POINT, _FEWEST_PER_AXIS = 2**14, 2**20, 16, 16
+
+
+def k_function(points: Any, window: Any, r: Any, correction: str = "isotropic") -> Tensor:
+    """Ripley's K: the mean number of further points within r of a point, over the intensity.
+
+    Args:
+        points: A pattern of shape (n, d), or a list of patterns in the same window, which are pooled.
+        window: A :class:`torchdpp.BoxWindow`, or its bounds.
+        r: Distances, of any shape and order. A pair at exactly r counts.
+        correction: ``"isotropic"`` holds below half the window's diagonal, ``"translation"`` below its shortest
+            side, and ``"border"`` while some point is at least r from the border.
+
+    Returns:
+        Float64 values in the shape of ``r``: NaN where the correction fails, or if no pattern has two points.
+
+    Example:
+        >>> td.spatial.k_function([[4, 5], [6, 5]], [(0, 10), (0, 10)], [1, 2]).tolist()
+        [0.0, 100.0]
+    """
+    data = Observed.of(points, window, r)
+    return data.as_asked(_k(data, correction) * math.prod([data.unit] * data.dim))
+
+
+def l_function(points: Any, window: Any, r: Any, correction: str = "isotropic") -> Tensor:
+    """Besag's L: the radius of the ball whose volume is K(r), so r for a Poisson process. See :func:`k_function`."""
+    data = Observed.of(points, window, r)
+    return data.as_asked((_k(data, correction) / _UNIT_BALL[data.dim]) ** (1 / data.dim) * data.unit)
+
+
+def pair_correlation(
+    points: Any, window: Any, r: Any, correction: str = "isotropic", *, bandwidth: float | None = None
+) -> Tensor:
+    """The pair correlation g: the slope of K over the surface of the sphere, so 1 for a Poisson process.
+
+    Distances are smoothed by the Epanechnikov kernel of half-width ``bandwidth``, by default 0.15 / intensity^(1/d).
+    Below that the estimate is biased, and at r = 0 it is NaN unless d = 1. The correction must hold up to
+    r + bandwidth. The other arguments are those of :func:`k_function`.
+    """
+    data, correction = Observed.of(points, window, r), _correction(correction)
+    if bandwidth is None:
+        mean_size = max(sum(map(len, data.patterns)), 1) / len(data.patterns)
+        width = _STOYAN * (data.volume / mean_size) ** (1 / data.dim)
+    else:
+        width = positive_number(bandwidth, "bandwidth") / data.unit
+    near = data.r[data.r + width < reach(correction, data.box)]
+    sums, pairs = np.zeros((2, len(data.r)))
+    for pattern in data.patterns if len(near) else ():
+        border = border_distance(pattern, data.box)
+        pairs[: len(near)] += _pairs_at_risk(border, near + width, correction)
+        for found, weights in _weighted_pairs(pattern, data.box, near[-1] + width, correction):
+            room = border[found.first] if correction == "border" else None
+            sums[: len(near)] += _smoothed(found.distance, weights, room, near, width)
+    surface = data.dim * _UNIT_BALL[data.dim] * data.r ** (data.dim - 1)
+    return data.as_asked(_ratio(data.volume * sums, pairs * surface))
+
+
+def g_function(points: Any, window: Any, r: Any) -> Tensor:
+    """G: the share of points whose nearest neighbor is within r, among those at least r from the border.
+
+    It is NaN where there are no such points. The arguments are those of :func:`k_function`.
+    """
+    data = Observed.of(points, window, r)
+    return data.as_asked(_g(data))
+
+
+def f_function(points: Any, window: Any, r: Any, *, locations: int | None = None) -> Tensor:
+    """The empty-space function F: the share of places within r of a point, among those at least r from the border.
+
+    The places are the centers of a grid of about ``locations`` cells: by default 16 for each point, but at least 2¹⁴
+    and at most 2²⁰. It is NaN where none is that far in. The other arguments are those of :func:`k_function`.
+    """
+    data = Observed.of(points, window, r)
+    return data.as_asked(_f(data, locations))
+
+
+def j_function(points: Any, window: Any, r: Any, *, locations: int | None = None) -> Tensor:
+    """J = (1 − G) / (1 − F): 1 for a Poisson process, more under repulsion, NaN where F = 1. See :func:`f_function`."""
+    data = Observed.of(points, window, r)
+    return data.as_asked(_ratio(1 - _g(data), 1 - _f(data, locations)))
+
+
+def _correction(name: Any) -> str:
+    # "translate" is what spatstat calls it.
+    return "translation" if isinstance(name, str) and name == "translate" else one_of(name, "correction", _CORRECTIONS)
+
+
+def _k(data: Observed, correction: str) -> np.ndarray:
+    correction = _correction(correction)
+    near = data.r[data.r < reach(correction, data.box)]
+    sums, pairs = np.zeros((2, len(data.r)))
+    for pattern in data.patterns if len(near) else ():
+        border = border_distance(pattern, data.box)
+        pairs[: len(near)] += _pairs_at_risk(border, near, correction)
+        for found, weights in _weighted_pairs(pattern, data.box, near[-1], correction):
+            if correction == "border":
+                sums[: len(near)] += _between(found.distance, border[found.first], near)
+            else:
+                sums[: len(near)] += _up_to(found.distance, near, weights)
+    return _ratio(data.volume * sums, pairs)
+
+
+def _g(data: Observed) -> np.ndarray:
+    distances = np.concatenate([nearest_neighbor(pattern) for pattern in data.patterns])
+    border = border_distance(np.concatenate(data.patterns), data.box)
+    return _ratio(_between(distances, border, data.r), _at_least(border, data.r))
+
+
+def _f(data: Observed, locations: int | None) -> np.ndarray:
+    if locations is None:
+        locations = min(max(_LOCATIONS_PER_POINT * max(map(len, data.patterns)), _FEWEST_LOCATIONS), _MOST_LOCATIONS)
+    require_memory(whole_number(locations, "locations") * (4 * data.dim + 6), f"a grid of {locations:,} locations")
+    places = _cell_centers(data, locations)
+    border = border_distance(places, data.box)
+    covered = sum(_between(nearest_point(pattern, places), border, data.r) for pattern in data.patterns)
+    return _ratio(np.asarray(covered), len(data.patterns) * _at_least(border, data.r))
+
+
+def _cell_centers(data: Observed, total: int) -> np.ndarray:
+    """Cells as near to cubes as leaves a thin side enough of them to tell its middle from its border."""
+    counts, left = np.ones(data.dim, dtype=int), np.argsort(data.sides)
+    fewest = min(_FEWEST_PER_AXIS, round(total ** (1 / data.dim)))
+    for done, axis in enumerate(left):
+        rest = data.sides[left[done:]]
+        count = round(data.sides[axis] * (total / counts.prod() / rest.prod()) ** (1 / len(rest)))
+        counts[axis] = max(count, fewest)
+    lines = [low + (np.arange(n) + 0.5) * (high - low) / n for (low, high), n in zip(data.box, counts, strict=True)]
+    return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, data.dim)
+
+
+def _weighted_pairs(
+    pattern: np.ndarray, box: np.ndarray, radius: float, correction: str
+) -> Iterator[tuple[Pairs, np.ndarray]]:
+    for found in close_pairs(pattern, radius):
+        if correction == "isotropic":
+            yield found, isotropic_weight(pattern[found.first], found.distance, box)
+        elif correction == "translation":
+            yield found, translation_weight(found.step, box)
+        else:
+            yield found, np.ones(len(found.first))
+
+
+def _pairs_at_risk(border: np.ndarray, r: np.ndarray, correction: str) -> np.ndarray:
+    """The pairs that could have counted. As in spatstat, the border method takes the intensity as n / volume."""
+    size = len(border)
+    return size * (size > 1) * _at_least(border, r) if correction == "border" else np.full(len(r), size * (size - 1))
+
+
+def _smoothed(
+    distances: np.ndarray, weights: np.ndarray, room: np.ndarray | None, r: np.ndarray, width: float
+) -> np.ndarray:
+    """Σ weight · kernel(distance − r), over the pairs whose first point has room for r + width, if that is given."""
+    order = distances.argsort()
+    distances, weights, sums = distances[order], weights[order], np.zeros(len(r))
+    starts, stops = distances.searchsorted(r - width), distances.searchsorted(r + width, side="right")
+    for index in np.flatnonzero(starts < stops):
+        part = slice(starts[index], stops[index])
+        kernel = (1 - ((distances[part] - r[index]) / width) ** 2).clip(min=0)
+        if room is not None:
+            kernel *= room[order[part]] >= r[index] + width
+        sums[index] = kernel @ weights[part]
+    return sums * 0.75 / width
+
+
+def _up_to(values: np.ndarray, r: np.ndarray, weights: np.ndarray | None = None, strict: bool = False) -> np.ndarray:
+    """For each of the sorted r, the number or the weight of the values at most r; or below r, if strict."""
+    bins = r.searchsorted(values, side="right" if strict else "left")
+    return np.bincount(bins, weights, minlength=len(r) + 1)[:-1].cumsum()
+
+
+def _at_least(values: np.ndarray, r: np.ndarray) -> np.ndarray:
+    return len(values) - _up_to(values, r, strict=True)
+
+
+def _between(lower: np.ndarray, upper: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """For each r, how many of the closed intervals hold it."""
+    proper = lower <= upper
+    return _up_to(lower[proper], r) - _up_to(upper[proper], r, strict=True)
+
+
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return np.divide(numerator, denominator, out=np.full(len(numerator), np.nan), where=denominator > 0)
