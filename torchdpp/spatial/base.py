@@ -1,6 +1,7 @@
 """What every stationary, isotropic DPP has."""
 
 import math
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -8,42 +9,122 @@ from torch import Tensor
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import as_real, positive_number
-from torchdpp.spatial.parameters import ROUNDING, Parameterized
+from torchdpp.spatial import radial
+from torchdpp.spatial.parameters import Parameterized
+from torchdpp.spatial.survey import Survey, survey
 
 if TYPE_CHECKING:
     from torchdpp.spatial.result import SpatialFit
 
 
-def ball_volume(dim: int) -> float:
-    """The volume of the ball of radius one."""
-    return (2.0, math.pi, 4 * math.pi / 3)[dim - 1]
-
-
 class StationaryDPP(Parameterized):
-    """A DPP with the kernel ρ R(|x − y| / α) and the spectral density ρ αᵈ f(α |ω|)."""
+    """A DPP with the kernel ρ R(|x − y| / α) and the spectral density ρ αᵈ f(α |ω|), where f integrates to one.
+
+    A new family needs only :meth:`spectral_shape`, and the names of any positive parameters besides ρ and α. Its
+    constant, its limits and its kernel are then found numerically, with gradients.
+
+    Example:
+        >>> class LogisticDPP(StationaryDPP):
+        ...     shape_names = ("nu",)
+        ...
+        ...     @staticmethod
+        ...     def spectral_shape(x, dim, nu):
+        ...         return torch.sigmoid(nu * (1 - x**2))
+        >>> LogisticDPP(intensity=100, alpha="max", nu=5).repulsiveness()
+    """
 
     has_closed_kernel: ClassVar[bool] = False
+    # A subclass's own spectral_density, constant and all, which serves in place of spectral_shape.
+    _written: ClassVar[Any] = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if {"spectral_shape", "spectral_density"} & vars(cls).keys():
+            if cls._log_density is not StationaryDPP._log_density:
+                raise TypeError(f"{cls.__name__} has its own spectral density, so it must extend StationaryDPP itself")
+            cls._written = vars(cls).get("spectral_density")
+        if "spectral_density" in vars(cls):
+            del cls.spectral_density
+        if taken := [name for name in cls.shape_names if name == "dim" or hasattr(StationaryDPP, name)]:
+            raise TypeError(f"{cls.__name__} cannot name a shape parameter {taken[0]!r}: the name is in use")
+
+    def __init__(self, intensity: Any, alpha: Any, dim: int = 2, **shape: Any) -> None:
+        super().__init__(intensity, alpha, dim, **shape)
+        if self._written is not None:
+            self._check_written()
+
+    @staticmethod
+    def spectral_shape(x: Tensor, dim: int, *args: Any, **shape: Any) -> Tensor:
+        """f at the radii x, up to a constant: bounded, not negative, and of finite integral. Write it in PyTorch."""
+        raise InputError("a family needs a spectral density: subclass StationaryDPP and write spectral_shape(x, dim)")
+
+    @torch.no_grad()
+    def _check_written(self) -> None:
+        name, found = type(self).__name__, self._survey(self.dim, self.shape)
+        mass = found.log_integral(lambda x: self._log_shape(x, self.dim, **self.shape), self.dim).exp().item()
+        if abs(mass - 1) > 1e-6:
+            raise InputError(
+                f"{name}.spectral_density integrates to {mass:.7g} times the intensity in {self.dim} dimensions, not "
+                "to the intensity; mend its constant, or write spectral_shape, which needs none"
+            )
+        frequencies = torch.from_numpy(found.edges[:-1] + found.edges[1:]) / 2 / self.alpha
+        ours = self.spectral_density(frequencies)
+        if not torch.allclose(self._written(frequencies), ours, rtol=1e-5, atol=1e-9 * ours.max().item()):
+            raise InputError(
+                f"{name}.spectral_density must have the form intensity * alpha**dim * f(alpha * frequency)"
+            )
+
+    @classmethod
+    def _log_shape(cls, x: Tensor, dim: int, **shape: Tensor) -> Tensor:
+        """log f, up to a constant."""
+        if cls._written is None:
+            values = cls.spectral_shape(x, dim, **shape)
+        else:
+            values = cls._written(cls._at_unit_scale(dim, shape), x)
+        if not isinstance(values, Tensor) or values.shape != x.shape or values.dtype != torch.float64:
+            raise InputError(f"{cls.__name__}'s spectral density must return a float64 tensor of its argument's shape")
+        if (values < 0).any():
+            raise InputError(f"{cls.__name__}'s spectral density is negative at {x[values < 0].min().item():.6g}")
+        # The reciprocal of a denormal number overflows, and would spoil the gradient.
+        zero = values < torch.finfo(torch.float64).tiny
+        return torch.where(zero, -math.inf, torch.where(zero, 1.0, values).log())
+
+    @classmethod
+    def _survey(cls, dim: int, shape: dict[str, Tensor]) -> Survey:
+        return _surveyed(cls, dim, tuple((name, value.item()) for name, value in shape.items()))
+
+    @classmethod
+    def _log_constant(cls, dim: int, shape: dict[str, Tensor]) -> Tensor:
+        return cls._survey(dim, shape).log_integral(lambda x: cls._log_shape(x, dim, **shape), dim)
+
+    # The built-in families replace what they can of the next six by closed forms.
+
+    @classmethod
+    def _log_peak(cls, dim: int, **shape: Tensor) -> Tensor:
+        summit = torch.tensor([cls._survey(dim, shape).summit], dtype=torch.float64)
+        return cls._log_shape(summit, dim, **shape)[0] - cls._log_constant(dim, shape)
 
     def _log_density(self, x: Tensor) -> Tensor:
-        """log f, for f that integrates to one."""
-        raise NotImplementedError
+        """log f."""
+        logs = self._log_shape(x, self.dim, **self.shape)
+        if logs.isnan().any():
+            raise InputError(f"{type(self).__name__}'s spectral density is not a number at {x[logs.isnan()][0]:.6g}")
+        return logs - self._log_constant(self.dim, self.shape)
 
     def _correlation(self, x: Tensor) -> Tensor:
         """R, the Fourier transform of f."""
-        from torchdpp.spatial import radial
-
-        return radial.hankel(self._log_density, x, self.dim, self._band())
+        return radial.hankel(self._log_density, self._survey(self.dim, self.shape).edges, x, self.dim)
 
     def _band(self) -> float | None:
-        return None
+        return (
+            self._survey(self.dim, self.shape).band if type(self)._log_density is StationaryDPP._log_density else None
+        )
 
     def _log_square_mass(self) -> Tensor:
         """log ∫ f²."""
-        raise NotImplementedError
+        return self._survey(self.dim, self.shape).log_integral(lambda x: 2 * self._log_density(x), self.dim)
 
     def _unit_k(self, x: Tensor) -> Tensor:
-        from torchdpp.spatial import radial
-
         return radial.ball_integral(lambda t: 1 - self._correlation(t) ** 2, x, self.dim)
 
     def _radii(self, value: Any, name: str) -> Tensor:
@@ -64,8 +145,9 @@ class StationaryDPP(Parameterized):
         log_unit = self._log_density(self._radii(frequency, "frequency") * alpha)
         density = (self.intensity.log() + self.dim * alpha.log() + log_unit).exp()
         if (density > 1).any():
-            if density.max() > 1 + 4 * ROUNDING:
-                self._checked(self.parameter_values())
+            if density.max() > 1 + 1e-6:
+                raise InputError(f"{type(self).__name__}'s spectral density has a peak too narrow to have been found")
+            # Rounding, at α = α_max.
             density = density - (density.detach() - 1).clamp(min=0)
         return density
 
@@ -84,8 +166,6 @@ class StationaryDPP(Parameterized):
 
     def range(self, level: float = 0.99) -> Tensor:
         """The range of correlation: the distance beyond which g stays above ``level``."""
-        from torchdpp.spatial import radial
-
         if positive_number(level, "level") >= 1:
             raise InputError(f"level must lie between 0 and 1, not {level!r}")
         return self.alpha * radial.last_crossing(self._correlation, math.sqrt(1 - level))
@@ -137,3 +217,11 @@ class StationaryDPP(Parameterized):
         from torchdpp.spatial import fitting
 
         return fitting.fit(cls, realizations, window, method=method, **options)
+
+
+@lru_cache(maxsize=64)
+def _surveyed(family: type[StationaryDPP], dim: int, shape: tuple[tuple[str, float], ...]) -> Survey:
+    """Kept by the parameters' values, so it cannot go stale."""
+    values = {name: torch.tensor(value, dtype=torch.float64) for name, value in shape}
+    where = "".join(f" at {name} = {value:g}" for name, value in shape)
+    return survey(lambda x: family._log_shape(x, dim, **values), dim, f"{family.__name__}'s spectral density{where}")

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.special import log_gamma_ratio, scaled_bessel_j
-from torchdpp.spatial.base import StationaryDPP, ball_volume
+from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.parameters import ROUNDING
+from torchdpp.spatial.radial import ball_volume
 
 
 def _log_moment(dim: int, power: Tensor, nu: Tensor) -> Tensor:
@@ -30,12 +31,15 @@ class _Gamma(StationaryDPP):
         # At a power of zero the slope is infinite; that at the rounding error stands in for it.
         return power / nu * ((power / nu).clamp(min=1e-16).log() - 1) - _log_moment(dim, power, nu)
 
-    def _log_density(self, x: Tensor) -> Tensor:
-        shape = self.shape
-        power, nu = self._power(**shape), shape["nu"]
+    @classmethod
+    def _log_shape(cls, x: Tensor, dim: int, **shape: Tensor) -> Tensor:
+        power, nu = cls._power(**shape), shape["nu"]
         logs = torch.where(x > 0, x, 1.0).log()
         inner = power * logs - (nu * logs).clamp(max=300).exp()
-        return torch.where(x > 0, inner, -math.inf if power > 0 else 0.0) - _log_moment(self.dim, power, nu)
+        return torch.where(x > 0, inner, -math.inf if power > 0 else 0.0) - _log_moment(dim, power, nu)
+
+    def _log_density(self, x: Tensor) -> Tensor:
+        return self._log_shape(x, self.dim, **self.shape)
 
     def _log_square_mass(self) -> Tensor:
         power, nu = self._power(**self.shape), self.shape["nu"]

@@ -55,9 +55,11 @@ class Parameterized(nn.Module):
         values = self._checked(given)
         # The caller's tensors, where they stand in for parameters of the module's own.
         self._tied: dict[str, Any] = {}
+        self._is_live = False
         self._given: dict[str, tuple[float, float]] = {}
         if any(isinstance(value, Tensor) and value.requires_grad for value in given.values()):
             self._tied = {name: given[name] if isinstance(given[name], Tensor) else values[name] for name in values}
+            self._is_live = True
             return
         for name in (*self.shape_names, "intensity", "alpha"):
             if name == "alpha":
@@ -162,6 +164,9 @@ class Parameterized(nn.Module):
     @property
     def alpha(self) -> Tensor:
         """The scale, in the coordinates' units."""
+        if self._is_live:
+            # The caller's optimizer knows nothing of the limits, and may have moved its tensors past them.
+            self._checked(self.parameter_values())
         return self._value("alpha")
 
     @property
@@ -190,11 +195,17 @@ class Parameterized(nn.Module):
         It has no parameters of its own: the others remain this model's, at the values that they have now.
         """
         kept = {name: self._value(name) for name in ("intensity", "alpha", *self.shape_names) if name not in values}
-        return self._holding(self._checked(kept | values))
-
-    def _holding(self, values: dict[str, Tensor]) -> Self:
+        tied = {name: value.clone() for name, value in self._checked(kept | values).items()}
         model = copy.copy(self)
-        model.__dict__.update(_parameters={}, _tied=values)
+        model.__dict__.update(_parameters={}, _tied=tied, _is_live=False)
+        return model
+
+    @classmethod
+    def _at_unit_scale(cls, dim: int, shape: dict[str, Tensor]) -> Self:
+        """The model with ρ = α = 1, whether or not that process exists."""
+        model, one = cls.__new__(cls), torch.ones((), dtype=torch.float64)
+        nn.Module.__init__(model)
+        model.dim, model._is_live, model._tied = dim, False, {"intensity": one, "alpha": one, **shape}
         return model
 
     def extra_repr(self) -> str:
