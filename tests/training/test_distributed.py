@@ -295,6 +295,6 @@ def test_what_cannot_run_is_refused_in_one_line(tmp_path, monkeypatch, capsys, v
 def test_what_cannot_be_sent_is_refused(tmp_path):
     callback = pl.Callback()
     callback.rows = (row for row in PATTERNS)
-    with pytest.raises(td.InputError, match="cannot be sent to other processes.*generator"):
+    with pytest.raises(td.InputError, match=r"cannot be sent to other processes.*generator"):
         td.fit(points(), PATTERNS, trainer=TWO | {"callbacks": [callback]}, log=tmp_path / "log.csv")
     assert not list(tmp_path.iterdir())

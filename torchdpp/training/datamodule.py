@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
@@ -46,6 +47,10 @@ class RealizationDataModule(LightningDataModule):
 
     def val_dataloader(self) -> Any:
         return Batches(self.validation, self.batch_size, None, self._share()) if self.validation else []
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """The measure's check moves realizations, and faster than a walk over them would."""
+        return batch
 
     def _share(self) -> slice:
         trainer = self.trainer

@@ -88,6 +88,9 @@ class Evolution(torch.optim.Optimizer):
 class _Search:
     """One strategy, over steps away from where the parameters were when it began."""
 
+    strategy: Any
+    best: np.ndarray
+
     def __init__(self, coordinates: Sequence[Coordinate], sigma: float, seed: list[int]) -> None:
         self.coordinates, self.parameters = list(coordinates), [item.parameter for item in coordinates]
         self.scaled = np.concatenate([np.full(item.parameter.numel(), item.is_scaled) for item in coordinates])

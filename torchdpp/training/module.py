@@ -97,10 +97,6 @@ class DPPModule(LightningModule):
         elif self.trainer.world_size > 1:
             raise InputError(f"several processes need strategy='ddp', not {type(self.trainer.strategy).__name__}")
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """The measure's check moves realizations, and faster than a walk over them would."""
-        return batch
-
     def on_train_batch_start(self, batch: list[Tensor], batch_idx: int) -> None:
         optimizer = self.trainer.optimizers[0]
         self._best = self._latest if isinstance(optimizer, BlockOptimizer) and optimizer.is_evaluated else None

@@ -47,7 +47,7 @@ class Monitor(pl.Callback):
         loss, total, size = module._best
         self.loss, self.size = self.loss + loss * size, size
         self.train += torch.stack([total.lower, total.upper]).cpu()
-        _stop_together(trainer)
+        stop_together(trainer)
 
     def on_validation_batch_end(
         self,
@@ -77,7 +77,7 @@ class Monitor(pl.Callback):
             # A wide population seldom beats the best point, however far that is from the optimum.
             elif module.method != "cma" or optimizer.spread * self.size <= self._tolerance():
                 progress.settled = trainer.should_stop = True
-        _stop_together(trainer)
+        stop_together(trainer)
         progress.optimizer, self.refusal = optimizer.state_dict(), optimizer.refusal
         # Only the first process writes, and the others must hear if it cannot.
         with sharing_items(trainer.world_size > 1):
@@ -89,7 +89,7 @@ class Monitor(pl.Callback):
         return max(self.share * min(self.gap, 0.01), (1e-2 if self.will_refine and gap > self.gap else 1e-3) * gap)
 
 
-def _stop_together(trainer: pl.Trainer) -> None:
+def stop_together(trainer: pl.Trainer) -> None:
     """A user's callback may ask one process alone to stop."""
     trainer.should_stop = trainer.strategy.reduce_boolean_decision(trainer.should_stop, all=False)
 

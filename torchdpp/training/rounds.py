@@ -94,8 +94,9 @@ class Rounds:
     ) -> str | None:
         monitor, device = Monitor(progress, journal, self.gap, will_refine=self.refine), model.measure.center.device
         self.module.model, self.data._epochs_before = model, progress.epoch
-        options = self.options | {"max_epochs": epochs, "callbacks": [*self.options["callbacks"], monitor]}
+        options = self.options | seat.trainer_options()
+        options.update(max_epochs=epochs, callbacks=[*options["callbacks"], monitor])
         with training, contained():
-            pl.Trainer(**options | seat.trainer_options()).fit(self.module, datamodule=self.data)
+            pl.Trainer(**options).fit(self.module, datamodule=self.data)
         model.to(device).zero_grad()
         return monitor.refusal
