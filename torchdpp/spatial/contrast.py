@@ -1,0 +1,77 @@
+"""The contrast ∫ |ŝ(r)^q − s(r)^q|^p dr between a summary function and its estimate (Lavancier et al., 6.2)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import as_real, one_of, positive_number
+from torchdpp.spatial import summaries
+from torchdpp.spatial.base import StationaryDPP
+from torchdpp.windows import BoxWindow
+
+# As in spatstat, the integral is a mean over those of this many distances from zero that lie in the range.
+_DISTANCES = 513
+
+
+class Contrast:
+    """The contrast of any model with fixed patterns, whose estimates are pooled.
+
+    Args:
+        patterns: Checked patterns.
+        window: Their window.
+        statistic: "K" or "g".
+        r_range: By default up to a quarter of the shortest side; from 0 for K, and from 1% of that side for g.
+        q: The power to which both functions are raised.
+        p: The power of their difference.
+        correction: The estimate's edge correction.
+    """
+
+    def __init__(
+        self,
+        patterns: Sequence[Tensor],
+        window: BoxWindow,
+        statistic: str = "K",
+        *,
+        r_range: Any = None,
+        q: float = 0.5,
+        p: float = 2.0,
+        correction: str = "isotropic",
+    ) -> None:
+        self.statistic = one_of(statistic, "statistic", ("K", "g"))
+        self.q, self.p, side = positive_number(q, "q"), positive_number(p, "p"), min(window.sides)
+        ends = as_real([side / 100 * (statistic == "g"), side / 4] if r_range is None else r_range, "r_range")
+        if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
+            raise InputError(f"r_range must be [lower, upper] with 0 <= lower < upper, not {r_range!r}")
+        lower, self.reach = ends.tolist()
+        r = torch.linspace(0, self.reach, _DISTANCES, dtype=torch.float64)
+        self.r = r[(r >= lower) & (r > 0)]
+        estimator = summaries.k_function if statistic == "K" else summaries.pair_correlation
+        estimate = estimator(list(patterns), window, self.r, correction).cpu()
+        if not estimate.isfinite().all():
+            raise InputError(
+                f"the {correction} estimate of {statistic} is undefined at r = {self.r[~estimate.isfinite()][0]:.6g} "
+                f"in the window {window}; give a shorter r_range"
+            )
+        if not estimate.any():
+            raise InputError(
+                f"no two points are within r = {self.reach:.6g}, so the contrast says nothing; "
+                "give a longer r_range, or use method='mle'"
+            )
+        # In this unit no power overflows, whatever the data's.
+        self._unit = float(estimate.max())
+        self._estimate = (estimate / self._unit) ** self.q
+        self._log_scale = self.p * self.q * math.log(self._unit) + math.log(self.reach - lower)
+
+    def score(self, model: StationaryDPP) -> float:
+        """Minus the logarithm of the contrast, up to a constant: it is to be maximized, and has no unit."""
+        theory = model.k_function(self.r) if self.statistic == "K" else model.pair_correlation(self.r)
+        gaps = ((theory / self._unit).clamp_min(0) ** self.q - self._estimate).abs()
+        return -float((gaps**self.p).mean().clamp_min(1e-300).log())
+
+    def value(self, score: float) -> float:
+        """The contrast that has this score."""
+        return float(torch.tensor(self._log_scale - score, dtype=torch.float64).exp())

@@ -1,0 +1,209 @@
+"""The density of point patterns under a stationary DPP (Lavancier, Møller and Rubak, 5.3 and Appendices C and D)."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import GapError, InputError
+from torchdpp.measures.uniform import UniformMeasure
+from torchdpp.numerics.inputs import one_of, positive_number
+from torchdpp.numerics.linalg import EPS, identity_like, solve_lower
+from torchdpp.numerics.memory import require_memory
+from torchdpp.spatial.base import StationaryDPP
+from torchdpp.spatial.convolution import Convolution
+from torchdpp.spatial.likelihood_kernel import LEVELS, Density, Spectrum
+from torchdpp.spatial.simulation import model_window
+from torchdpp.windows import BoxWindow
+
+METHODS = ("periodic", "convolution")
+TOLERANCE = 1e-4
+# What is held for each pair of points, its gradient included.
+_FLOATS_PER_PAIR = 48
+# log_prob takes patterns in groups of about this many pairs.
+_PAIRS = 2**17
+
+
+class Estimate(NamedTuple):
+    """Log-likelihoods (T,), an estimate of the largest error among them, and the level that was needed."""
+
+    values: Tensor
+    error: float
+    level: int
+
+
+def log_prob(
+    model: StationaryDPP, realizations: Any, window: Any, method: str = "periodic", *, tolerance: float = TOLERANCE
+) -> Tensor:
+    """Each pattern's log-density with respect to Lebesgue measure, (T,), with gradients to the model's parameters.
+
+    It is −inf for a pattern that cannot occur: one with a repeated point, with more points than a band-limited model
+    has frequencies, or with fewer than it has frequencies at which the spectral density is 1.
+
+    Args:
+        model: The process.
+        realizations: A list of patterns (n, d).
+        window: The box in which they were observed.
+        method: "periodic" joins the window's opposite faces. "convolution" takes the kernel of the density from
+            the whole of space; it needs α < α_max, and is too high near there.
+        tolerance: Frequencies are added until no log-density changes by more than this.
+
+    Raises:
+        GapError: The tolerance is out of reach; the message says why.
+    """
+    box, method = model_window(model, window), one_of(method, "method", METHODS)
+    tolerance, like = positive_number(tolerance, "tolerance"), model.intensity
+    patterns = [points.to(like.device) for points in checked_patterns(realizations, box)]
+    if like.requires_grad or model.alpha.requires_grad:
+        _require_room(patterns)
+    parts = [Likelihood(group, box, method).within(model, tolerance).values for group in _groups(patterns)]
+    return torch.cat(parts) if parts else like.new_zeros(0)
+
+
+def checked_patterns(realizations: Any, window: BoxWindow) -> list[Tensor]:
+    """Float64 patterns inside the window, or an error that names the one at fault."""
+    return [points.detach() for points in UniformMeasure(window).check(realizations)]
+
+
+class Likelihood:
+    """The log-likelihood of fixed, checked patterns. It keeps what depends on them alone, for the next model."""
+
+    def __init__(self, patterns: Sequence[Tensor], window: BoxWindow, method: str = "periodic") -> None:
+        _require_room(patterns)
+        self._offsets = [points - points.new_tensor(window.bounds)[:, 0] for points in patterns]
+        differences, self._places, self._rows, count = [patterns[0].new_zeros(1, window.dim)], [], [], 1
+        for points in patterns:
+            first, second = torch.triu_indices(len(points), len(points), 1, device=points.device)
+            places = first.new_zeros(len(points), len(points))
+            places[first, second] = places[second, first] = count + torch.arange(len(first), device=points.device)
+            differences.append(points[first] - points[second])
+            self._places.append(places)
+            self._rows.append(slice(count, count := count + len(first)))
+        self._kernel = (Spectrum if method == "periodic" else Convolution)(torch.cat(differences), window)
+        self._log_volume = sum(map(math.log, window.sides))
+        # On a torus, the two ends of an axis are one place.
+        same = self._kernel.coincide()
+        self.repeats = [bool(same[rows].any()) for rows in self._rows]
+
+    def at(self, model: StationaryDPP, level: int) -> Tensor:
+        """The values (T,) at one level; NaN where a matrix cannot be told from a singular one."""
+        return self._evaluate(model, level, with_rounding=False)[0]
+
+    def within(self, model: StationaryDPP, tolerance: float, level: int = 0) -> Estimate:
+        """The values at the first level, from the one given, that the next confirms; those of that next one."""
+        exact, previous, best, singular = self._kernel.is_exact(model), None, math.inf, 0
+        cause = "the spectral density is too rough, or its tail too heavy"
+        for finer in range(level, LEVELS):
+            try:
+                values, rounding = self._evaluate(model, finer, with_rounding=exact or previous is not None)
+            except GapError as refusal:
+                cause = str(refusal)
+                break
+            change = 0.0 if exact else math.inf if previous is None else _largest_change(values, previous)
+            if max(change, rounding) <= tolerance:
+                return Estimate(values, max(change, rounding), max(finer - 1, level))
+            previous, best = values.detach(), min(best, max(change, rounding))
+            singular = singular + 1 if rounding > tolerance else 0
+            if singular and (exact or singular > 3):
+                cause = "rounding allows no better, as when points are far closer or more than the model expects"
+                break
+        reached = f"; the least error reached was {best:.2g}" if best < math.inf else ""
+        raise GapError(f"the log-likelihood of {model} cannot be found to within {tolerance:g}: {cause}{reached}")
+
+    def _evaluate(self, model: StationaryDPP, level: int, with_rounding: bool) -> tuple[Tensor, float]:
+        density = self._kernel(model, level)
+        if not density.normalizer.isfinite():
+            raise GapError("the spectral density has not begun to fall at 1e15 cycles across the window")
+        pairs = [self._one(density, index, with_rounding) for index in range(len(self._places))]
+        return torch.stack([value for value, _ in pairs]), max(rounding for _, rounding in pairs)
+
+    def _one(self, density: Density, index: int, with_rounding: bool) -> tuple[Tensor, float]:
+        """A pattern's value, and how far rounding may have moved it."""
+        offsets, nothing = self._offsets[index], 0 * density.normalizer
+        if self.repeats[index] or len(offsets) > density.rank:
+            return nothing - math.inf, 0.0
+        waves = None
+        if len(density.heavy):
+            assert isinstance(self._kernel, Spectrum)
+            waves, owners = self._kernel.waves(offsets, density.heavy)
+            if (density.slack[owners] == 0).sum() > len(offsets):
+                return nothing - math.inf, 0.0
+        factors = [_factor(density.values[self._places[index]])]
+        if waves is not None and factors[0] is not None:
+            whitened = solve_lower(factors[0], waves)
+            factors.append(_factor(whitened.T @ whitened + density.slack[owners].diag()))
+        value, rounding = -density.normalizer - len(offsets) * self._log_volume, 0.0
+        for factor in factors:
+            if factor is None:
+                return nothing + math.nan, math.inf
+            value = value + 2 * factor.diagonal().log().sum()
+            rounding += _rounding(factor.detach()) if with_rounding else 0.0
+        return value, rounding
+
+
+def periodic_kernel(
+    model: StationaryDPP, window: Any, left: Tensor, right: Tensor, *, tolerance: float = 1e-8
+) -> Tensor:
+    """The kernel C̃ of the periodic density (5.24) between points (n, d) and (m, d), as a matrix (n, m).
+
+    ``tolerance`` is a share of the diagonal. Where the spectral density is 1 the kernel is infinite, and is refused.
+    """
+    box = model_window(model, window)
+    require_memory(_FLOATS_PER_PAIR * len(left) * len(right), f"a kernel of {len(left):,} by {len(right):,} points")
+    differences = (left[:, None] - right).flatten(0, 1).detach()
+    spectrum = Spectrum(torch.cat([differences.new_zeros(1, box.dim), differences]), box)
+    density = settled(lambda level: spectrum(model, level), positive_number(tolerance, "tolerance"))
+    if (density.slack == 0).any():
+        raise InputError(f"the kernel of the density is infinite at alpha = alpha_max, as in {model}")
+    origin = left.new_tensor(box.bounds)[:, 0]
+    (first, owners), (second, _) = (spectrum.waves(points - origin, density.heavy) for points in (left, right))
+    matrix = density.values[1:].view(len(left), len(right)) + (first / density.slack[owners]) @ second.T
+    return matrix / box.volume
+
+
+def settled(evaluate: Callable[[int], Density], tolerance: float) -> Density:
+    """The first level whose kernel differs from that of the one before by at most this share of its diagonal."""
+    previous = evaluate(0).values.detach()
+    for level in range(1, LEVELS):
+        density = evaluate(level)
+        change = float((density.values.detach() - previous).abs().max() / previous[0])
+        if change <= tolerance:
+            return density
+        previous = density.values.detach()
+    raise GapError(f"the periodic kernel cannot be found to within {tolerance:g}; the error reached was {change:.2g}")
+
+
+def _factor(matrix: Tensor) -> Tensor | None:
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    return None if failed else factor
+
+
+def _rounding(factor: Tensor) -> float:
+    """The change in the log-determinant if each diagonal entry of the matrix moved in its last digits."""
+    inverse = solve_lower(factor, identity_like(factor))
+    return 4 * EPS * float(inverse.square().sum(dim=0) @ factor.square().sum(dim=1))
+
+
+def _largest_change(values: Tensor, previous: Tensor) -> float:
+    change = (values.detach() - previous).abs().masked_fill(values == previous, 0)
+    return float(change.nan_to_num(math.inf, math.inf).max())
+
+
+def _require_room(patterns: Sequence[Tensor]) -> None:
+    sizes = [len(points) for points in patterns]
+    what = "a pattern of" if len(sizes) == 1 else f"{len(sizes):,} patterns of up to"
+    require_memory(
+        _FLOATS_PER_PAIR * sum(size**2 for size in sizes) / 2,
+        f"the likelihood of {what} {max(sizes, default=0):,} points",
+    )
+
+
+def _groups(patterns: list[Tensor]) -> Iterator[list[Tensor]]:
+    start, pairs = 0, 0
+    for end, points in enumerate(patterns, start=1):
+        pairs += len(points) ** 2 // 2
+        if pairs >= _PAIRS or end == len(patterns):
+            yield patterns[start:end]
+            start, pairs = end, 0

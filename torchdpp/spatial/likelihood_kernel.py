@@ -1,0 +1,179 @@
+"""The kernel and the normalizer of a stationary model's density on a torus, with no frequency left out.
+
+They are sums over a lattice, of φ / (1 − φ) and of −log(1 − φ). As in Ewald's method, a smooth window splits each in
+two. The low frequencies are summed as they stand. The high ones make a kernel of short range, so by Poisson's formula
+their sum is a radial integral at the few periodic images nearby. Each level takes half as many frequencies again into
+the first part, and the change between two levels estimates the error.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import GapError
+from torchdpp.numerics.memory import require_memory
+from torchdpp.numerics.quadrature import product_values
+from torchdpp.spatial.base import StationaryDPP
+from torchdpp.spatial.families import CircularDPP
+from torchdpp.spatial.likelihood_sums import RadialIntegral, Torus
+from torchdpp.windows import BoxWindow
+
+LEVELS = 10
+# Where φ is above this, φ / (1 − φ) would swamp the matrix or be infinite, so the frequency is kept apart.
+_HEAVY = 0.99
+# 1 − φ below this is rounding: the model is on its limit.
+_ON_LIMIT = 1e-14
+# The radius within which images count, by dimension. It balances their number against that of the frequencies.
+_RADIUS = {1: 0.5, 2: 0.5, 3: 0.7}
+_MOST_FREQUENCIES = 2**23
+_MOST_TERMS = 2e11
+
+
+class Density(NamedTuple):
+    """The density of points X, per unit window volume, is exp(−normalizer) det(A) det(diag(slack) + Fᵀ A⁻¹ F).
+
+    A holds ``values``, and F the waves of the frequencies ``heavy`` (m, d). Without those it is the usual formula.
+    """
+
+    values: Tensor
+    normalizer: Tensor
+    heavy: Tensor
+    slack: Tensor
+    rank: float = math.inf
+
+
+@dataclass
+class _Plan:
+    """What a level needs that does not depend on the parameters."""
+
+    lengths: Tensor
+    counts: Tensor
+    low: Tensor
+    integral: RadialIntegral
+    high: Tensor
+
+
+class Spectrum:
+    """Evaluates models at fixed differences (P, d) of points in a window, of which the first must be zero."""
+
+    def __init__(self, differences: Tensor, window: BoxWindow) -> None:
+        self.unit = math.prod(side ** (1 / window.dim) for side in window.sides)
+        sides = differences.new_tensor(window.sides)
+        apart = differences.abs()
+        self.torus = Torus(torch.minimum(apart, sides - apart).abs() / self.unit, (sides / self.unit).tolist())
+        self.radius = _RADIUS[window.dim]
+        self._probes = torch.logspace(0, 6, 601).to(differences)
+        self._images: dict[float, tuple[Tensor, Tensor]] = {}
+        self._plans: dict[tuple[int, float], _Plan] = {}
+
+    def coincide(self) -> Tensor:
+        """Which differences are zero on the torus."""
+        return (self.torus.differences == 0).all(dim=1)
+
+    def is_exact(self, model: StationaryDPP) -> bool:
+        """Whether all levels give the same."""
+        return model.band_limit is not None
+
+    def __call__(self, model: StationaryDPP, level: int) -> Density:
+        if (band := model.band_limit) is not None:
+            lengths, counts = self._lattice(band * self.unit)
+            density = model.spectral_density(lengths / self.unit)
+            weights, logs, heavy, slack = _low_terms(density, 1.0)
+            rank = float(counts[density > 0].sum())
+            return Density(self.torus.fourier_sum(weights), (logs * counts).sum(), heavy, slack, rank)
+
+        plan = self._plan(level, self._crowded_below(model))
+        frequencies = torch.cat([plan.lengths.flatten(), plan.integral.frequencies]) / self.unit
+        low, high = model.spectral_density(frequencies).split([plan.lengths.numel(), len(plan.high)])
+        low, high = low.view_as(plan.lengths), high.clamp(max=_HEAVY)
+        weights, logs, heavy, slack = _low_terms(low, plan.low)
+        high_weights, high_logs = high / (1 - high), -(-high).log1p()
+        values = low.new_zeros(len(self.torus.differences))
+        if isinstance(model, CircularDPP):
+            # Its spectrum rings for ever, but its kernel has few images, and what is left falls twice as fast.
+            rows, distances = self._near(self.radius * math.ceil(model.alpha.item() / self.unit / self.radius))
+            values = values.index_add(0, rows, model.kernel(distances * self.unit) * self.unit**model.dim)
+            weights, logs = weights - low * plan.low, logs - low * plan.low
+            high_weights, high_logs = high_weights - high, high_logs - high
+        rows, _ = self._near(self.radius)
+        own = int(torch.searchsorted(rows, 1))
+        normalizer = values[0] + (logs * plan.counts).sum() + plan.integral(high_logs * plan.high, own).sum()
+        values = (values + self.torus.fourier_sum(weights)).index_add(0, rows, plan.integral(high_weights * plan.high))
+        return Density(values, normalizer, heavy, slack)
+
+    def waves(self, offsets: Tensor, heavy: Tensor) -> tuple[Tensor, Tensor]:
+        """The real orthonormal waves (n, w) of the frequencies ±k at these points, and the row of each one's k."""
+        angles = offsets[:, None, :] * heavy * (2 * math.pi / self.unit / offsets.new_tensor(self.torus.sides))
+        scale = (heavy > 0).sum(dim=1).to(offsets).exp2().sqrt()
+        columns, owners = [], []
+        for choice in product((False, True), repeat=heavy.shape[1]):
+            sine = torch.tensor(choice, device=heavy.device)
+            kept = ((heavy > 0) | ~sine).all(dim=1).nonzero()[:, 0]
+            columns.append(torch.where(sine, angles[:, kept].sin(), angles[:, kept].cos()).prod(dim=2) * scale[kept])
+            owners.append(kept)
+        return torch.cat(columns, dim=1), torch.cat(owners)
+
+    @torch.no_grad()
+    def _crowded_below(self, model: StationaryDPP) -> float:
+        """A frequency above which φ is well below 1, so that φ / (1 − φ) is tame. Few values occur."""
+        crowded = self._probes[model.spectral_density(self._probes / self.unit) > 0.9]
+        return 2 ** (math.ceil(2 * math.log2(float(crowded[-1]))) / 2) if len(crowded) else 0.0
+
+    def _near(self, radius: float) -> tuple[Tensor, Tensor]:
+        if radius not in self._images:
+            self._images[radius] = self.torus.images(radius)
+        return self._images[radius]
+
+    def _plan(self, level: int, crowded: float) -> _Plan:
+        if (level, crowded) not in self._plans:
+            # The window is ½ erfc, over 2 · sharpness widths; what it leaves beyond the radius is exp(−sharpness²).
+            reach = 12 * 1.5**level
+            sharpness = math.sqrt(min(reach, 36))
+            width = sharpness / (math.pi * self.radius)
+            top = crowded + 2 * reach / (math.pi * self.radius)
+            middle = top - sharpness * width
+            lengths, counts = self._lattice(top)
+            lowest = max(middle - sharpness * width, width / 8)
+            distances = self._near(self.radius)[1]
+            integral = RadialIntegral(distances, lengths.ndim, lowest, top * self.radius, sharpness)
+            low = torch.where(lengths < lowest, 1.0, ((lengths - middle) / width).erfc() / 2)
+            high = ((middle - integral.frequencies) / width).erfc() / 2
+            if len(self._plans) >= (6 if len(distances) < 2**18 else 2):
+                del self._plans[next(iter(self._plans))]
+            self._plans[level, crowded] = _Plan(lengths, counts, low, integral, high)
+        return self._plans[level, crowded]
+
+    def _lattice(self, top: float) -> tuple[Tensor, Tensor]:
+        """The lengths of the frequencies k ≥ 0 up to ``top`` on each axis, and how many ±k each stands for."""
+        like = self.torus.differences
+        shape = _affordable([top * side + 1 for side in self.torus.sides], len(like))
+        axes = [torch.arange(size).to(like) / side for size, side in zip(shape, self.torus.sides, strict=True)]
+        squares = sum((axis**2 for axis in torch.meshgrid(*axes, indexing="ij")), like.new_zeros(()))
+        return squares.sqrt(), product_values([1 + axis.sign() for axis in axes]).view(shape)
+
+
+def _affordable(sizes: Sequence[float], pairs: int) -> list[int]:
+    count = math.prod(size // 1 for size in sizes)
+    if not count <= min(_MOST_FREQUENCIES, _MOST_TERMS / pairs):
+        raise GapError(f"the likelihood would need {count:.2g} frequencies at each of {pairs:,} pairs of points")
+    require_memory(24 * count, f"{count:,.0f} frequencies")
+    return [int(size) for size in sizes]
+
+
+def _low_terms(density: Tensor, window: Tensor | float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The lattice's terms of the kernel and of the normalizer, and the heavy frequencies with their slack.
+
+    A heavy frequency has the weight 1 in the matrix. The rest of its weight, (2φ − 1) / (1 − φ), comes in by the
+    determinant lemma, where its denominator cancels against the normalizer. So the limit φ = 1 is an ordinary point.
+    """
+    is_heavy = density > _HEAVY
+    light, heavy = density.masked_fill(is_heavy, 0.5), density[is_heavy]
+    logs = torch.where(is_heavy, -(2 * density.masked_fill(~is_heavy, 1) - 1).log(), -(-light).log1p())
+    gap = 1 - heavy
+    gap = torch.where(gap < _ON_LIMIT, gap - gap.detach(), gap)
+    return light / (1 - light) * window, logs * window, is_heavy.nonzero(), gap / (2 * heavy - 1)

@@ -1,0 +1,108 @@
+"""Profile-likelihood intervals."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+
+from torchdpp.errors import GapError
+from torchdpp.spatial.base import StationaryDPP
+from torchdpp.spatial.fitting_search import Optimum, Space, maximize
+from torchdpp.spatial.likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A confidence interval, which unpacks as ``lower, upper``.
+
+    An end is ``at_boundary`` if the data do not set it: it is α_max, the end of a shape parameter's range, or
+    α = 0, which is the Poisson process.
+    """
+
+    lower: float
+    upper: float
+    lower_at_boundary: bool
+    upper_at_boundary: bool
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.lower, self.upper))
+
+    def __str__(self) -> str:
+        lower, upper = (" (boundary)" * marked for marked in (self.lower_at_boundary, self.upper_at_boundary))
+        return f"{self.lower:.4g}{lower} to {self.upper:.4g}{upper}"
+
+
+class Maximizer:
+    """Maximizes a likelihood at a fixed level, so that it is smooth, and again if the optimum needs a finer one."""
+
+    def __init__(self, likelihood: Likelihood, tolerance: float) -> None:
+        self.likelihood, self.tolerance, self.level = likelihood, tolerance, 0
+
+    def __call__(self, space: Space) -> tuple[Optimum, str | None]:
+        """The optimum, and why its value is not within the tolerance, if so."""
+        while True:
+            optimum = maximize(self._total, space)
+            if optimum.model is None:
+                return optimum, None
+            try:
+                estimate = self.likelihood.within(optimum.model, self.tolerance, self.level)
+            except GapError as error:
+                return optimum, str(error)
+            if estimate.level == self.level:
+                return optimum._replace(value=float(estimate.values.sum())), None
+            self.level = estimate.level
+
+    def _total(self, model: StationaryDPP) -> float:
+        try:
+            values = self.likelihood.at(model, self.level)
+        except GapError:
+            return -math.inf
+        return float(values.sum())
+
+
+def profile_interval(maximizer: Maximizer, space: Space, best: Optimum, name: str, level: float) -> Interval:
+    """The values around the estimate whose best log-likelihood is within half a χ²₁ quantile of the maximum."""
+    from scipy.special import chdtri
+
+    assert best.model is not None
+    allowed, values = float(chdtri(1, 1 - level)) / 2, best.model.parameter_values()
+
+    @cache
+    def margin(value: float) -> float:
+        if value == values[name]:
+            return allowed
+        # Bounded below, since a root finder cannot use −inf.
+        return max(maximizer(space.holding(name, value))[0].value - best.value, -8 * allowed) + allowed
+
+    least, most = _limits(space, best.model, name)
+    lower, at_least = _end(margin, values[name], min(least, values[name]))
+    upper, at_most = _end(margin, values[name], max(most, values[name]))
+    return Interval(0.0 if at_least and name == "alpha" else lower, upper, at_least, at_most)
+
+
+def _limits(space: Space, model: StationaryDPP, name: str) -> tuple[float, float]:
+    """The range of the parameter over the whole space."""
+    shift = 1.0 if name in model.shape_names else 0.0
+
+    def extreme(sign: int) -> float:
+        found = maximize(lambda other: sign * math.log(shift + other.parameter_values()[name]), space).model
+        assert found is not None
+        return found.parameter_values()[name]
+
+    return model.alpha_max.item() * math.exp(space.scan(name)[-1]) if name == "alpha" else extreme(-1), extreme(1)
+
+
+def _end(margin: Callable[[float], float], start: float, limit: float) -> tuple[float, bool]:
+    """Walk toward the limit in growing steps, and find the first crossing; the limit itself if there is none."""
+    from scipy.optimize import brentq
+
+    inside, step = start, 0.1
+    while inside != limit:
+        # A parameter that can be zero has no scale of its own.
+        shift = 0.0 if min(start, limit) > 0 else 1.0
+        moved = (inside + shift) * math.exp(math.copysign(step, limit - start)) - shift
+        outside = min(moved, limit) if limit > start else max(moved, limit)
+        if margin(outside) < 0:
+            return float(brentq(margin, inside, outside, xtol=1e-5 * max(inside, outside))), False
+        inside, step = outside, min(2 * step, 1.0)
+    return limit, True

@@ -1,0 +1,108 @@
+"""What the fit of a stationary model returns."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import GapError, InputError, MemoryLimitError
+from torchdpp.numerics.inputs import positive_number
+from torchdpp.spatial.base import StationaryDPP
+from torchdpp.spatial.fitting_search import Optimum, Space
+from torchdpp.spatial.likelihood import Likelihood, log_prob
+from torchdpp.spatial.profile import Interval, Maximizer, profile_interval
+from torchdpp.windows import BoxWindow
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SpatialFit:
+    """The outcome of ``Family.fit``.
+
+    Attributes:
+        model: The fitted model.
+        method: "mle" or "contrast".
+        converged: Whether the search settled, with the likelihood's tolerance met there.
+        message: That, or why not; which limits were reached; and whether the data seem not to repel.
+        at_boundary: Whether α = α_max, so that the family has nothing more repulsive of this shape.
+        estimated: The names of the parameters that were not given.
+        repulsion: Whether the data repel more than chance gives; None where the fit cannot tell.
+        contrast: The least contrast; None for maximum likelihood.
+        realizations: The patterns.
+        window: Their window.
+    """
+
+    model: StationaryDPP
+    method: str
+    converged: bool
+    message: str
+    at_boundary: bool
+    estimated: tuple[str, ...]
+    repulsion: bool | None
+    contrast: float | None
+    realizations: list[Tensor]
+    window: BoxWindow
+    _space: Space = field(repr=False)
+    _optimum: Optimum = field(repr=False)
+    _tolerance: float = field(repr=False)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The periodic log-likelihood of all patterns. After a contrast fit it is NaN if it is out of reach."""
+        if self.method == "mle":
+            return self._optimum.value
+        assert self._optimum.model is not None
+        try:
+            with torch.no_grad():
+                return float(
+                    log_prob(self._optimum.model, self.realizations, self.window, tolerance=self._tolerance).sum()
+                )
+        except (GapError, MemoryLimitError):
+            return math.nan
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, the lower the better. It counts the parameters in ``estimated``."""
+        return 2 * len(self.estimated) - 2 * self.log_likelihood
+
+    @property
+    def poisson_log_likelihood(self) -> float:
+        """The best that a homogeneous Poisson process does."""
+        return poisson_log_likelihood(self.realizations, self.window)
+
+    @property
+    def gain(self) -> float:
+        """``log_likelihood`` less that of the Poisson process."""
+        return self.log_likelihood - self.poisson_log_likelihood
+
+    @torch.no_grad()
+    def interval(self, name: str = "alpha", level: float = 0.95) -> Interval:
+        """The profile-likelihood interval of a parameter, the other free ones being fitted again at each value.
+
+        Raises:
+            InputError: The fit was by contrast, or the likelihood was not maximized over this parameter.
+        """
+        if positive_number(level, "level") >= 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+        if self.method != "mle":
+            raise InputError("a profile-likelihood interval needs a fit with method='mle'")
+        if name not in self._space.free:
+            hint = "; fit with intensity='mle' for that one" if name == "intensity" else ""
+            free = ", ".join(self._space.free) or "nothing"
+            raise InputError(f"there is no interval for {name!r}: the likelihood was maximized over {free}{hint}")
+        maximizer = Maximizer(Likelihood(self.realizations, self.window), self._tolerance)
+        return profile_interval(maximizer, self._space, self._optimum, name, float(level))
+
+    def __repr__(self) -> str:
+        score = (
+            f"contrast={self.contrast:.6g}"
+            if self.method != "mle"
+            else f"log_likelihood={self.log_likelihood:.3f}, aic={self.aic:.3f}"
+        )
+        return f"SpatialFit({self.model}, {score}, message={self.message!r})"
+
+
+def poisson_log_likelihood(patterns: list[Tensor], window: BoxWindow) -> float:
+    count = sum(map(len, patterns))
+    return count * (math.log(count / len(patterns) / window.volume) - 1) if count else 0.0
