@@ -24,6 +24,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 # A ring with less than this share of the spectrum ends the table.
 _NEGLIGIBLE = 1e-13
+# A jump in φ costs the quadrature less than this.
+_MOST_MISMATCH = 0.05
 # How far a ceiling stands above the highest value seen, since a peak may lie between nodes.
 _HEADROOM = 1.5
 # Frequencies are listed until there are this many, and until φ stays below this.
@@ -33,7 +35,7 @@ _BATCH_FLOATS = 2**18
 
 
 class RadialTable:
-    """The peak and the integral of a radial spectral density φ on each of a run of rings.
+    """The peak and the integral of a radial spectral density φ on rings, from ``lowest`` or below until it is spent.
 
     Attributes:
         edges: Ring j runs from ``edges[j]`` to ``edges[j + 1]``.
@@ -45,7 +47,7 @@ class RadialTable:
     def __init__(self, density: Density, intensity: float, dim: int, lowest: float, band_limit: float | None) -> None:
         self.density, self.intensity, self.dim = density, intensity, dim
         # As φ ≤ 1, the ball inside the first ring holds next to nothing.
-        lowest = min(lowest, intensity ** (1 / dim) * 2.0**-14)
+        lowest = min(lowest, (intensity * _NEGLIGIBLE) ** (1 / dim) / 2)
         edges = lowest * 2.0 ** (np.arange(_MOST_RINGS + 1) / 2)
         if band_limit is not None and band_limit < edges[-1]:
             edges = np.append(edges[edges < band_limit], band_limit)
@@ -54,12 +56,15 @@ class RadialTable:
             self._extend(edges[start : start + _RINGS_AT_ONCE + 1])
             if self.shares.sum() > 0.999 and self.shares[-2:].max() < _NEGLIGIBLE and band_limit is None:
                 break
-        else:
-            if len(edges) > _MOST_RINGS and self.shares[-1] > 0:
-                # Only a tail like that of Matérn ν < 0.06, or a vanishing range, leaves anything this far out.
-                self.beyond = max(1 - float(self.shares.sum()), 0.0)
-            elif not self.shares.any():
-                self.beyond = 1.0
+        total = float(self.shares.sum())
+        # Only a tail like that of Matérn ν < 0.1, or a vanishing range, leaves anything past the last ring.
+        if len(self.shares) == _MOST_RINGS and self.shares[-1] >= _NEGLIGIBLE * total:
+            self.beyond = max(1 - total, 0.0)
+        if abs(total + self.beyond - 1) > _MOST_MISMATCH:
+            raise InputError(
+                f"the spectral density integrates to {total:.3g} times the intensity on a grid of 100 frequencies "
+                "an octave; it is not normalized, or has a peak too narrow to simulate"
+            )
         self.edges = edges[: len(self.peaks) + 1]
 
     def _extend(self, edges: np.ndarray) -> None:
@@ -78,7 +83,7 @@ class RadialTable:
 
 
 class TorusSpectrum:
-    """The frequencies of a torus with these periods, none of which may be over ``1 / table.edges[0]``."""
+    """The frequencies of a torus with these periods, whose lowest nonzero one the table must cover."""
 
     def __init__(self, table: RadialTable, periods: Sequence[float]) -> None:
         self.density, self.periods = table.density, np.array(periods)

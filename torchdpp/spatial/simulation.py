@@ -22,6 +22,7 @@ from torchdpp.windows import BoxWindow
 
 if TYPE_CHECKING:
     from torchdpp.spatial.base import StationaryDPP
+    from torchdpp.spatial.inhomogeneous import InhomogeneousDPP
 
 METHODS = ("periodic", "border")
 
@@ -83,7 +84,7 @@ def sample_points(
     return patterns
 
 
-def model_window(model: "StationaryDPP", window: Any) -> BoxWindow:
+def model_window(model: "StationaryDPP | InhomogeneousDPP", window: Any) -> BoxWindow:
     """The window as a box, which must have the model's dimension."""
     box = BoxWindow(window)
     if box.dim != model.dim:

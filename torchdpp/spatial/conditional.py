@@ -1,0 +1,138 @@
+"""What given points say about the rest of a DPP (Lavancier, Møller and Rubak, Remarks 2.9 and 4.3)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import as_points, as_real, as_tensor, positive_number, repeated_rows
+from torchdpp.numerics.linalg import EPS, solve_lower
+from torchdpp.numerics.memory import require_memory
+from torchdpp.spatial.base import StationaryDPP
+from torchdpp.spatial.inhomogeneous import InhomogeneousDPP, kernel_matrix
+from torchdpp.spatial.likelihood import settled
+from torchdpp.spatial.likelihood_kernel import Spectrum
+from torchdpp.spatial.simulation import model_window
+from torchdpp.windows import BoxWindow
+
+# Locations are taken in groups of about this many pairs with the pattern.
+_PAIRS = 2**17
+_FLOATS_PER_PAIR = 48
+
+
+def palm_kernel(model: StationaryDPP | InhomogeneousDPP, given: Any, x: Any, y: Any = None) -> Tensor:
+    """The kernel of the other points, given that the process has points at G: C(x, y) − C(x, G) C(G, G)⁻¹ C(G, y).
+
+    This reduced Palm process is a DPP too, so the diagonal is its intensity. Nothing is assumed about where there
+    are no points; :func:`papangelou` conditions on a whole pattern.
+
+    Args:
+        model: The process.
+        given: One point (d,), or several (k, d).
+        x: Points (n, d).
+        y: Points (m, d); by default x.
+
+    Returns:
+        A matrix (n, m), with gradients to the model's parameters.
+    """
+    given, rows = _points(given, "given", model.dim), _points(x, "x", model.dim)
+    columns = rows if y is None else _points(y, "y", model.dim)
+    _require_distinct(given, "given")
+    factor = _factor(kernel_matrix(model, given, given), "the process cannot have points at all of `given`")
+    left = solve_lower(factor, kernel_matrix(model, given, rows))
+    right = left if y is None else solve_lower(factor, kernel_matrix(model, given, columns))
+    return kernel_matrix(model, rows, columns) - left.T @ right
+
+
+def papangelou(model: StationaryDPP, locations: Any, points: Any, window: Any, *, tolerance: float = 1e-8) -> Tensor:
+    """The conditional intensity f(points ∪ {u}) / f(points) at each location u, for the periodic density f.
+
+    It is zero at the pattern's own points, falls as points are added, and is finite at α = α_max too.
+
+    Args:
+        model: The process.
+        locations: Where to evaluate it: one point (d,), or several (m, d), in the window.
+        points: The whole pattern (n, d) in the window. It may be empty.
+        window: The box.
+        tolerance: The error allowed in the kernel of the density, as a share of its diagonal.
+
+    Returns:
+        Values (m,), with gradients to the model's parameters.
+
+    Raises:
+        InputError: The pattern has density zero, so nothing is conditional on it.
+    """
+    box, tolerance = model_window(model, window), positive_number(tolerance, "tolerance")
+    places, pattern = (
+        _offsets(value, name, box).to(model.intensity.device)
+        for name, value in (("locations", locations), ("points", points))
+    )
+    _require_distinct(pattern, "points")
+    size = len(pattern)
+    group = max(_PAIRS // max(size, 1), size // 2)
+    # Autograd keeps what every group has made.
+    held = len(places) if model.alpha.requires_grad else min(group, len(places))
+    require_memory(
+        _FLOATS_PER_PAIR * size * (size / 2 + held),
+        f"the conditional intensity of {size:,} points at {len(places):,} locations",
+    )
+    return torch.cat([_density_ratios(model, part, pattern, box, tolerance) for part in places.split(group)])
+
+
+def _density_ratios(model: StationaryDPP, places: Tensor, pattern: Tensor, box: BoxWindow, tolerance: float) -> Tensor:
+    """The Schur complement of the kernel A + F diag(slack)⁻¹ Fᵀ, in a form that holds where a slack is zero.
+
+    It is the variance of universal kriging, with the waves F of the frequencies where φ is near 1 as the trend.
+    """
+    size = len(pattern)
+    first, second = torch.triu_indices(size, size, 1, device=pattern.device)
+    differences = [pattern.new_zeros(1, box.dim), pattern[first] - pattern[second], pattern[:, None] - places]
+    spectrum = Spectrum(torch.cat([part.reshape(-1, box.dim) for part in differences]), box)
+    density = settled(lambda level: spectrum(model, level), tolerance)
+    diagonal, within, across = density.values.split([1, len(first), size * len(places)])
+    waves, owners = spectrum.waves(pattern, density.heavy)
+    slack, impossible = density.slack[owners], f"the pattern has density zero under {model}"
+    if size > density.rank:
+        raise InputError(f"{impossible}, which has at most {density.rank:.0f} points in this window")
+    if size < (fewest := int((slack == 0).sum())):
+        raise InputError(f"{impossible}, which has at least {fewest} point{'s' * (fewest > 1)} in this window")
+
+    upper = within.new_zeros(size, size).index_put((first, second), within)
+    factor = _factor(upper + upper.T + diagonal.expand(size).diag(), impossible)
+    explained, trend = solve_lower(factor, across.view(size, len(places))), solve_lower(factor, waves)
+    residual = spectrum.waves(places, density.heavy)[0].T - trend.T @ explained
+    whitened = solve_lower(_factor(trend.T @ trend + slack.diag(), impossible), residual)
+    ratios = diagonal - explained.square().sum(dim=0) + whitened.square().sum(dim=0)
+    # Rounding would leave a trace, of either sign, where the answer is known to be zero.
+    taken = spectrum.coincide()[1 + len(first) :].view(size, len(places)).any(dim=0) | (size == density.rank)
+    return ratios.clamp(min=0).masked_fill(taken, 0) / box.volume
+
+
+def _points(value: Any, name: str, dim: int) -> Tensor:
+    """Points (n, dim), of which one may come without the first axis."""
+    points = as_real(value, name)
+    return as_points(points.reshape(1, dim) if points.ndim < 2 and points.numel() == dim else points, name, dim)
+
+
+def _offsets(value: Any, name: str, box: BoxWindow) -> Tensor:
+    points = _points(value, name, box.dim).detach()
+    # Asked in the dtype that they came in, a float32 point on the edge is inside.
+    outside = ~box.contains(as_tensor(value, name).reshape(points.shape))
+    if outside.any():
+        raise InputError(f"{name} must lie in the window {box}, but has {points[outside][0].tolist()}")
+    return points - points.new_tensor(box.bounds)[:, 0]
+
+
+def _require_distinct(points: Tensor, name: str) -> None:
+    if len(repeats := repeated_rows(points)):
+        earlier, later = repeats[0].tolist()
+        raise InputError(f"rows {earlier} and {later} of {name} are the same, and a DPP never repeats a point")
+
+
+def _factor(matrix: Tensor, refusal: str) -> Tensor:
+    """The Cholesky factor, unless a pivot is lost in rounding."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if failed or (factor.diagonal().square() <= 16 * len(matrix) * EPS * matrix.diagonal()).any():
+        raise InputError(f"{refusal}, as far as float64 can tell: points are too close, or where the intensity is zero")
+    return factor
