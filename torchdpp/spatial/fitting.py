@@ -15,7 +15,7 @@ from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.contrast import Contrast
 from torchdpp.spatial.families import CauchyDPP, CircularDPP, GaussianDPP, MaternDPP
 from torchdpp.spatial.families_spectral import BesselDPP, GeneralizedGammaDPP, PowerExponentialDPP
-from torchdpp.spatial.fitting_search import Optimum, Space, between, maximize, shape_range
+from torchdpp.spatial.fitting_search import Optimum, Space, between, has_floor, maximize, shape_range
 from torchdpp.spatial.likelihood import TOLERANCE, Likelihood, checked_patterns
 from torchdpp.spatial.parameters import ROUNDING
 from torchdpp.spatial.profile import Maximizer
@@ -219,9 +219,7 @@ def _ranges(family: type[StationaryDPP], bounds: Any, held: Mapping[str, float])
         if name not in free:
             raise InputError(f"bounds are for free shape parameters ({', '.join(free) or 'none here'}), not {name!r}")
         ends = as_real(pair, f"the bounds of {name}")
-        ones = {other: torch.ones((), dtype=torch.float64) for other in family.shape_names}
-        may_be_zero = family._floor(name, ones) is not None
-        if ends.shape != (2,) or not 0 <= ends[0] < ends[1] or not (ends[0] or may_be_zero):
+        if ends.shape != (2,) or not 0 <= ends[0] < ends[1] or not (ends[0] or has_floor(family, name)):
             raise InputError(f"the bounds of {name} must be positive, the lower one first, not {pair!r}")
         ranges[name] = (float(ends[0]), float(ends[1]))
     return ranges

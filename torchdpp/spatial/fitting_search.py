@@ -15,26 +15,34 @@ from torchdpp.spatial.base import StationaryDPP
 Objective = Callable[[StationaryDPP], float]
 _Function = Callable[[Sequence[float]], float]
 
-# The range of a shape parameter; for one with a floor, the upper end is that of its excess over the floor.
+# The range of a shape parameter. One with a floor starts there, and ends at this multiple of a floor above zero.
 SHAPE_RANGE = (0.1, 50.0)
+_FLOORS = 20
 # The scan of α / α_max. The likelihood can have a second, low maximum at the scale of the closest pair.
 _SHARES = (1, 0.85, 0.7, 0.55, 0.42, 0.3, 0.2, 0.12, 0.06, 0.03, 0.01, 0.001)
 # A band-limited model has one frequency for each point at α_max, and this many at its least α.
 _MOST_BAND = 1000
 _SHAPE_SCAN = 7
 _TEETH = 41
+# The search of a shape parameter's range stays this far off its floor.
+_OFF_FLOOR = 1e-6
 # Changes of the objective below this are not worth a step, nor a reason to stay off a limit.
 _FLAT = 1e-6
 _RESTARTS = 5
 
 
 class Optimum(NamedTuple):
-    """The best model (None if none has a finite value), and the end, "lower" or "upper", of each parameter on one."""
+    """The best model, or None if none has a finite value.
+
+    ``ends`` has "lower" or "upper" for each parameter on an end of its range. ``point`` is the model's in ``space``.
+    """
 
     model: StationaryDPP | None
     value: float
     converged: bool
     ends: dict[str, str]
+    space: "Space"
+    point: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,7 @@ class Space:
         ranges: The ranges that the user gave for shape parameters.
         intensity: Where the search for a free intensity starts.
         drop: The scan of α stops once it has fallen this far below its best.
+        pinned: Shape parameters that stay at the lower end of their range.
     """
 
     template: StationaryDPP
@@ -54,10 +63,12 @@ class Space:
     ranges: Mapping[str, tuple[float, float]]
     intensity: float
     drop: float
+    pinned: tuple[str, ...] = ()
 
     @property
     def free(self) -> list[str]:
-        return [name for name in (*self.template.shape_names, "intensity", "alpha") if name not in self.held]
+        names = (*self.template.shape_names, "intensity", "alpha")
+        return [name for name in names if name not in self.held and name not in self.pinned]
 
     def holding(self, name: str, value: float) -> "Space":
         return replace(self, held={**self.held, name: value})
@@ -67,7 +78,8 @@ class Space:
         if name == "alpha":
             least = 0.0 if self.template.band_limit is None else _MOST_BAND ** (-1 / self.template.dim)
             return [math.log(share) for share in sorted({max(share, least) for share in _SHARES}, reverse=True)]
-        return np.linspace(*((-2, 2) if name == "intensity" else (0, 1)), _SHAPE_SCAN).tolist()
+        ends = (-2, 2) if name == "intensity" else (_OFF_FLOOR * has_floor(type(self.template), name), 1)
+        return np.linspace(*ends, _SHAPE_SCAN).tolist()
 
     def model(self, point: Sequence[float]) -> StationaryDPP | None:
         """The model at these coordinates of the free parameters, or None if there is none."""
@@ -75,9 +87,9 @@ class Space:
         shape: dict[str, float] = {}
         for name in self.template.shape_names:
             lower, upper = shape_range(type(self.template), self.ranges, name, shape)
-            if name in at and lower > upper:
+            if name not in self.held and lower > upper:
                 return None
-            shape[name] = between(lower, upper, at[name]) if name in at else self.held[name]
+            shape[name] = self.held[name] if name in self.held else between(lower, upper, at.get(name, 0))
         intensity = self.held.get("intensity") or self.intensity * math.exp(at["intensity"])
         try:
             limit = float(self.template.alpha_limit(intensity, self.template.dim, **shape))
@@ -95,6 +107,27 @@ def maximize(objective: Objective, space: Space) -> Optimum:
 
     Neither needs a gradient, which a band-limited likelihood lacks, and both put up with −inf.
     """
+    best = _inside(objective, space)
+    for name in space.free:
+        if has_floor(type(space.template), name):
+            # The spectral density can jump as a parameter leaves its floor, so the floor has a search of its own.
+            pinned = replace(space, pinned=(*space.pinned, name))
+            floors = [maximize(objective, pinned)]
+            if best.ends.get(name) == "lower" and best.space is space:
+                floors.append(polish(objective, best._replace(space=pinned)))
+            floor = max(floors, key=lambda optimum: optimum.value)
+            if floor.model is not None and floor.value >= best.value - 100 * _FLAT:
+                best = floor
+    return best
+
+
+@torch.no_grad()
+def polish(objective: Objective, optimum: Optimum) -> Optimum:
+    """The maximum near an optimum of nearly the same objective."""
+    return _inside(objective, optimum.space, [optimum.point[name] for name in optimum.space.free])
+
+
+def _inside(objective: Objective, space: Space, start: list[float] | None = None) -> Optimum:
     known: dict[tuple[float, ...], float] = {}
 
     def function(point: Sequence[float]) -> float:
@@ -106,20 +139,31 @@ def maximize(objective: Objective, space: Space) -> Optimum:
         return known[key]
 
     scans = [space.scan(name) for name in space.free]
-    point, converged = [], True
-    if len(scans) == 1:
+    point: list[float] = []
+    converged = True
+    if start:
+        point, converged = _simplex(function, start, scans, first=1)
+    elif len(scans) == 1:
         point, converged = _along(function, space, scans[0])
     elif scans:
         point, converged = _simplex(function, _start(function, space), scans)
     if function(point) == -math.inf:
-        return Optimum(None, -math.inf, False, {})
-    ends = {}
+        return Optimum(None, -math.inf, False, {}, space, {})
+    ends = dict.fromkeys(space.pinned, "lower")
     for index, (name, scan) in enumerate(zip(space.free, scans, strict=True)):
         end = min(scan[0], scan[-1], key=lambda end: abs(end - point[index]))
         moved = [*point[:index], end, *point[index + 1 :]]
         if abs(end - point[index]) < 0.05 and function(moved) >= function(point) - _FLAT:
             point, ends[name] = moved, "upper" if end == max(scan) else "lower"
-    return Optimum(space.model(point), function(point), converged, ends)
+    return Optimum(
+        space.model(point), function(point), converged, ends, space, dict(zip(space.free, point, strict=True))
+    )
+
+
+def has_floor(family: type[StationaryDPP], name: str) -> bool:
+    """Whether this is a shape parameter with a least value that is itself allowed."""
+    ones = dict.fromkeys(family.shape_names, torch.ones((), dtype=torch.float64))
+    return name in ones and family._floor(name, ones) is not None
 
 
 def shape_range(
@@ -129,7 +173,7 @@ def shape_range(
     floor = family._floor(name, {key: torch.tensor(value, dtype=torch.float64) for key, value in earlier.items()})
     if floor is None:
         return ranges.get(name, SHAPE_RANGE)
-    lower, upper = ranges.get(name, (float(floor), float(floor) + SHAPE_RANGE[1]))
+    lower, upper = ranges.get(name, (float(floor), float(floor) * _FLOORS or SHAPE_RANGE[1]))
     return max(lower, float(floor)), upper
 
 
@@ -168,7 +212,10 @@ def _along(function: _Function, space: Space, scan: list[float]) -> tuple[list[f
         return [best], False
     floor = min(value for value in values.values() if value > -math.inf) - 1
     found = minimize_scalar(
-        lambda place: -max(at(place), floor), bounds=_around(values, 1), method="bounded", options={"xatol": 1e-5}
+        lambda place: -max(at(place), floor),
+        bounds=_around(values, 1),
+        method="bounded",
+        options={"xatol": 1e-8 if toothed else 1e-5},
     )
     return [max(best, float(found.x), key=at)], bool(found.success)
 
@@ -208,7 +255,9 @@ def _start(function: _Function, space: Space) -> list[float]:
     return max(points, key=function)
 
 
-def _simplex(function: _Function, start: list[float], scans: list[list[float]]) -> tuple[list[float], bool]:
+def _simplex(
+    function: _Function, start: list[float], scans: list[list[float]], first: int = 0
+) -> tuple[list[float], bool]:
     """Restarted until that gains nothing. Coordinates are sines, so that an optimum on a limit is a smooth one."""
     from scipy.optimize import minimize
 
@@ -220,9 +269,13 @@ def _simplex(function: _Function, start: list[float], scans: list[list[float]]) 
         return list(lower + spans * (1 + np.sin(angles)) / 2)
 
     angles, value = np.arcsin(np.clip(2 * (start - lower) / spans - 1, -1, 1)), function(start)
-    for restart in range(_RESTARTS):
+    for restart in range(first, _RESTARTS):
         steps = np.diag(np.where(angles > 0, -1, 1) * (0.02 if restart else 0.3) / np.sqrt(spans))
-        options = {"initial_simplex": [angles, *(angles + steps)], "xatol": 1e-2, "fatol": _FLAT}
+        options = {
+            "initial_simplex": [angles, *(angles + steps)],
+            "xatol": 1e-3 if len(start) > 1 else 1e-5,
+            "fatol": _FLAT,
+        }
         found = minimize(lambda angles: -function(place(angles)), angles, method="Nelder-Mead", options=options)
         angles, gain, value = found.x, -found.fun - value, -found.fun
         if restart and found.success and gain < 100 * _FLAT:

@@ -16,7 +16,7 @@ from torchdpp.numerics.memory import require_memory
 SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 _STENCIL = 8
 # Floats in a block of work, and in the cosine tables that are kept between calls.
-_BLOCK = 2**18
+_BLOCK = 2**16
 _KEPT = 2**24
 # The radial integral runs up to this frequency, and a power law is carried on from there.
 _TOP = 1e15
@@ -50,24 +50,24 @@ class Torus:
         return rows, squares.sqrt()
 
     def blocks(self, shape: Sequence[int]) -> Iterator[tuple[slice, list[Tensor]]]:
-        """Runs of rows, each with a table (rows, frequencies) per axis, in which k and −k are added up."""
+        """Runs of rows, each with a table (frequencies, rows) per axis, in which k and −k are added up."""
         count = len(self.differences)
         keep = count * sum(shape) <= _KEPT
-        if keep and not (self._tables and all(t.shape[1] >= size for t, size in zip(self._tables, shape, strict=True))):
+        if keep and not (self._tables and all(len(t) >= size for t, size in zip(self._tables, shape, strict=True))):
             self._tables = self._cosines(slice(None), shape)
-        step = max(64, _BLOCK // max(math.prod(shape) // max(shape), sum(shape)))
+        step = max(256, _BLOCK // (math.prod(shape) // max(shape) + (0 if keep else sum(shape))))
         for start in range(0, count, step):
             rows = slice(start, start + step)
             if keep:
-                yield rows, [table[rows, :size] for table, size in zip(self._tables, shape, strict=True)]
+                yield rows, [table[:size, rows] for table, size in zip(self._tables, shape, strict=True)]
             else:
                 yield rows, self._cosines(rows, shape)
 
     def _cosines(self, rows: slice, shape: Sequence[int]) -> list[Tensor]:
         tables = []
         for column, side, size in zip(self.differences[rows].T, self.sides, shape, strict=True):
-            table = torch.outer(column, torch.arange(size).to(column) * (2 * math.pi / side)).cos_()
-            table[:, 1:] *= 2
+            table = torch.outer(torch.arange(size).to(column) * (2 * math.pi / side), column.contiguous()).cos_()
+            table[1:] *= 2
             tables.append(table)
         return tables
 
@@ -86,17 +86,17 @@ class _FourierSum(torch.autograd.Function):
             flat = values.permute(order).reshape(ordered[0], -1)
             result = values.new_empty(len(torus.differences))
             for rows, tables in torus.blocks(lattice):
-                part = tables[order[0]] @ flat
+                part = flat.T @ tables[order[0]]
                 for axis in order[1:]:
-                    part = (part.view(len(part), lattice[axis], -1) * tables[axis][:, :, None]).sum(dim=1)
-                result[rows] = part[:, 0]
+                    part = part.view(lattice[axis], -1, part.shape[1]).mul_(tables[axis][:, None]).sum(dim=0)
+                result[rows] = part[0]
             return result
         total = values.new_zeros(ordered[0], math.prod(ordered[1:]))
         for rows, tables in torus.blocks(lattice):
-            part = values[rows, None]
+            part = values[None, rows]
             for axis in order[1:]:
-                part = (part[:, :, None] * tables[axis][:, None, :]).flatten(1)
-            total.addmm_(tables[order[0]].T, part)
+                part = (part[:, None] * tables[axis]).flatten(0, 1)
+            total.addmm_(tables[order[0]], part.T)
         return total.view(ordered).permute([order.index(axis) for axis in range(len(order))]).contiguous()
 
     @staticmethod

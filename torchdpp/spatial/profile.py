@@ -7,8 +7,11 @@ from functools import cache
 
 from torchdpp.errors import GapError
 from torchdpp.spatial.base import StationaryDPP
-from torchdpp.spatial.fitting_search import Optimum, Space, maximize
+from torchdpp.spatial.fitting_search import Optimum, Space, maximize, polish
 from torchdpp.spatial.likelihood import Likelihood
+
+# A level that is off by more than this at its optimum may have misled the whole search.
+_NEAR = 0.01
 
 
 @dataclass(frozen=True)
@@ -40,17 +43,19 @@ class Maximizer:
 
     def __call__(self, space: Space) -> tuple[Optimum, str | None]:
         """The optimum, and why its value is not within the tolerance, if so."""
-        while True:
-            optimum = maximize(self._total, space)
-            if optimum.model is None:
-                return optimum, None
+        optimum = maximize(self._total, space)
+        while optimum.model is not None:
             try:
                 estimate = self.likelihood.within(optimum.model, self.tolerance, self.level)
             except GapError as error:
                 return optimum, str(error)
+            value = float(estimate.values.sum())
             if estimate.level == self.level:
-                return optimum._replace(value=float(estimate.values.sum())), None
+                return optimum._replace(value=value), None
             self.level = estimate.level
+            is_near = abs(value - optimum.value) < _NEAR
+            optimum = polish(self._total, optimum) if is_near else maximize(self._total, space)
+        return optimum, None
 
     def _total(self, model: StationaryDPP) -> float:
         try:
