@@ -14,7 +14,9 @@ from torchdpp.spatial.parameters import Parameterized
 from torchdpp.spatial.survey import Survey, survey
 
 if TYPE_CHECKING:
+    from torchdpp.spatial.inhomogeneous import PointFunction, ThinnedDPP, TransformedDPP
     from torchdpp.spatial.result import SpatialFit
+    from torchdpp.windows import BoxWindow
 
 
 class StationaryDPP(Parameterized):
@@ -34,6 +36,8 @@ class StationaryDPP(Parameterized):
     """
 
     has_closed_kernel: ClassVar[bool] = False
+    # Where the model was fitted, if it was.
+    window: "BoxWindow | None" = None
     # A subclass's own spectral_density, constant and all, which serves in place of spectral_shape.
     _written: ClassVar[Any] = None
 
@@ -175,48 +179,92 @@ class StationaryDPP(Parameterized):
         return (self.intensity.log() + self.dim * self.alpha.log() + self._log_square_mass()).exp()
 
     def sample_points(
-        self, n: int, window: Any, method: str = "periodic", generator: torch.Generator | None = None, **options: Any
+        self,
+        n: int,
+        window: Any = None,
+        method: str = "periodic",
+        generator: torch.Generator | None = None,
+        **options: Any,
     ) -> list[Tensor]:
-        """``n`` independent patterns in a box."""
+        """``n`` independent patterns, as float64 points (k, d), from the whole spectrum.
+
+        Args:
+            n: How many patterns.
+            window: A box; by default the one that the model was fitted in.
+            method: "periodic" wraps the window into a torus. "border" takes a torus twice as long on each axis.
+            generator: The source of randomness; by default PyTorch's global one.
+            options: ``margin``, by how much the torus is to be longer than the window, whatever the method.
+        """
         from torchdpp.spatial import simulation
 
-        return simulation.sample_points(self, n, window, method=method, generator=generator, **options)
+        return simulation.sample_points(self, n, self._window(window), method, generator, **options)
 
-    def thinned(self, *args: Any, **kwargs: Any) -> Any:
+    def thinned(self, retention: "float | Tensor | PointFunction") -> "ThinnedDPP":
+        """The process that keeps each point with this chance: a number, or a function from points (n, d) to n."""
         from torchdpp.spatial import inhomogeneous
 
-        return inhomogeneous.thinned(self, *args, **kwargs)
+        return inhomogeneous.thinned(self, retention)
 
-    def transformed(self, *args: Any, **kwargs: Any) -> Any:
+    def transformed(
+        self, mapping: "PointFunction", inverse: "PointFunction", *, jacobian: "PointFunction | None" = None
+    ) -> "TransformedDPP":
+        """The process of these points moved by a smooth bijection of points (n, d).
+
+        ``jacobian`` gives the Jacobian determinant of ``inverse``. Autograd finds it if that is written in PyTorch.
+        """
         from torchdpp.spatial import inhomogeneous
 
-        return inhomogeneous.transformed(self, *args, **kwargs)
+        return inhomogeneous.transformed(self, mapping, inverse, jacobian=jacobian)
 
-    def palm_kernel(self, *args: Any, **kwargs: Any) -> Tensor:
+    def palm_kernel(self, given: Any, x: Any, y: Any = None) -> Tensor:
+        """The kernel between points x and y (by default x) of the other points, if there are points at ``given``."""
         from torchdpp.spatial import conditional
 
-        return conditional.palm_kernel(self, *args, **kwargs)
+        return conditional.palm_kernel(self, given, x, y)
 
-    def papangelou(self, *args: Any, **kwargs: Any) -> Tensor:
+    def papangelou(self, locations: Any, points: Any, window: Any = None, **options: Any) -> Tensor:
+        """The conditional intensity at each location, given the whole pattern ``points``. It takes ``tolerance``."""
         from torchdpp.spatial import conditional
 
-        return conditional.papangelou(self, *args, **kwargs)
+        return conditional.papangelou(self, locations, points, self._window(window), **options)
 
-    def log_prob(self, realizations: Any, window: Any, method: str = "periodic", **options: Any) -> Tensor:
-        """Each pattern's log-density with respect to Lebesgue measure, of shape (T,)."""
+    def log_prob(self, realizations: Any, window: Any = None, method: str = "periodic", **options: Any) -> Tensor:
+        """Each pattern's log-density with respect to Lebesgue measure, of shape (T,), with gradients.
+
+        Args:
+            realizations: A list of patterns (n, d).
+            window: The box in which they were observed; by default the one that the model was fitted in.
+            method: The "periodic" or the "convolution" approximation.
+            options: ``tolerance``, on each value.
+        """
         from torchdpp.spatial import likelihood
 
-        return likelihood.log_prob(self, realizations, window, method=method, **options)
+        return likelihood.log_prob(self, realizations, self._window(window), method, **options)
 
-    def forward(self, realizations: Any, window: Any, method: str = "periodic", **options: Any) -> Tensor:
+    def forward(self, realizations: Any, window: Any = None, method: str = "periodic", **options: Any) -> Tensor:
         return self.log_prob(realizations, window, method, **options)
+
+    def _window(self, window: Any) -> Any:
+        if window is None and self.window is None:
+            raise InputError(f"this model was not fitted in a window, so give one, such as {[(0, 1)] * self.dim}")
+        return self.window if window is None else window
 
     @classmethod
     def fit(cls, realizations: Any, window: Any, method: str = "mle", **options: Any) -> "SpatialFit":
-        """Fit this family to one pattern or many. Parameters that are given are held fixed."""
+        """Fit this family to independent patterns in one window.
+
+        Args:
+            realizations: A list of patterns (n, d).
+            window: The box in which they were observed. The fitted model keeps it as ``window``.
+            method: "mle" maximizes the periodic likelihood. "contrast" matches K, or g with ``statistic="g"``.
+            options: Parameters to hold fixed, such as ``nu=1``, and the options of
+                :func:`torchdpp.spatial.fitting.fit`.
+        """
         from torchdpp.spatial import fitting
 
-        return fitting.fit(cls, realizations, window, method=method, **options)
+        result = fitting.fit(cls, realizations, window, method=method, **options)
+        result.model.window = result.window
+        return result
 
 
 @lru_cache(maxsize=64)

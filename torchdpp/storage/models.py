@@ -17,9 +17,11 @@ from torchdpp.measures.base import Measure
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.measures.uniform import UniformMeasure
+from torchdpp.spatial.base import StationaryDPP
 from torchdpp.storage.files import as_path, read_archive, reading, write_archive
 from torchdpp.storage.kernels import build_kernel, describe_kernel
 from torchdpp.storage.networks import build_network, describe_network
+from torchdpp.storage.spatial import pack_stationary, unpack_stationary
 from torchdpp.variational.exact import AllItems
 from torchdpp.variational.free import FreePoints
 from torchdpp.variational.grid import ProductGrid
@@ -27,8 +29,10 @@ from torchdpp.variational.low_rank import LowRankDPP
 from torchdpp.variational.model import VariationalDPP
 from torchdpp.variational.refinement import Inducing
 
+Model = VariationalDPP | StationaryDPP
 
-def save(model: VariationalDPP | Mapping[str, VariationalDPP], path: str | os.PathLike[str]) -> None:
+
+def save(model: Model | Mapping[str, Model], path: str | os.PathLike[str]) -> None:
     """Write a model, or a mapping from group names to models, replacing ``path`` atomically.
 
     The file holds plain data only, and ``torch.load(path, weights_only=True)`` reads it.
@@ -36,7 +40,13 @@ def save(model: VariationalDPP | Mapping[str, VariationalDPP], path: str | os.Pa
     models: Mapping[Any, Any] = model if isinstance(model, Mapping) else {None: model}
     if not models or (isinstance(model, Mapping) and not all(isinstance(name, str) for name in model)):
         raise InputError("a mapping to save must have at least one model, and text for names")
-    write_archive(as_path(path), {"models": [pack(member, name) for name, member in models.items()]})
+    entries = [
+        pack_stationary(member, None if name is None else str(name))
+        if isinstance(member, StationaryDPP)
+        else pack(member, name)
+        for name, member in models.items()
+    ]
+    write_archive(as_path(path), {"models": entries})
 
 
 def load(
@@ -45,7 +55,8 @@ def load(
     kernel: Kernel | None = None,
     group: str | None = None,
     log_quality: nn.Module | None = None,
-) -> VariationalDPP:
+    family: type[StationaryDPP] | None = None,
+) -> Model:
     """Read a saved model or a fit's checkpoint, onto the CPU. Nothing that the file names is imported or called.
 
     Args:
@@ -54,6 +65,7 @@ def load(
             The model gets a copy with the saved parameters.
         group: Which model to read from a file with several.
         log_quality: Likewise, for a quality network that the file cannot describe.
+        family: For a stationary model of a family of your own: its class.
     """
     file = as_path(path)
     contents = read_archive(file)
@@ -66,12 +78,18 @@ def load(
             raise InputError(
                 f"{file} holds {held}; " + ("leave out group=" if None in entries else "pick one with group=")
             )
+        if entries[group]["type"] == "stationary":
+            if kernel is not None or log_quality is not None:
+                raise InputError(f"{file} holds a stationary model; leave out kernel= and log_quality=")
+            return unpack_stationary(entries[group], family, file)
+        if family is not None:
+            raise InputError(f"{file} does not hold a stationary model; leave out family=")
         return unpack(entries[group], kernel, file, log_quality)
 
 
 def pack(model: VariationalDPP, group: str | None = None) -> dict[str, Any]:
     if type(model) not in (VariationalDPP, LowRankDPP):
-        raise InputError(f"only a VariationalDPP can be saved, not a {type(model).__name__}")
+        raise InputError(f"only a VariationalDPP or a StationaryDPP can be saved, not a {type(model).__name__}")
     kind = {ProductGrid: "grid", FreePoints: "free", AllItems: "exact"}[type(model.inducing)]
     return {
         "group": None if group is None else str(group),
@@ -95,10 +113,10 @@ def copy_state(model: VariationalDPP) -> dict[str, torch.Tensor]:
 
 
 def unpack(entry: dict[str, Any], kernel: Kernel | None, file: Path, log_quality: Any = None) -> VariationalDPP:
-    state = entry["state_dict"]
-    measure = _build_measure(entry["measure"], state, _build_quality(entry["measure"], state, log_quality, file))
     if entry["type"] not in ("variational", "low_rank"):
         raise InputError(f"{file} holds a kind of model that this torchdpp does not know; upgrade torchdpp")
+    state = entry["state_dict"]
+    measure = _build_measure(entry["measure"], state, _build_quality(entry["measure"], state, log_quality, file))
     custom = entry["kernel"]["type"] == "custom"
     if kernel is not None:
         check_kernel(kernel, measure.dim)

@@ -1,0 +1,71 @@
+"""Stationary models as a family's name and its parameters' values, which no change of raw parameters can spoil."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchdpp.errors import InputError
+from torchdpp.spatial.base import StationaryDPP
+from torchdpp.spatial.family_names import FAMILIES, name_of
+from torchdpp.windows import BoxWindow
+
+
+def pack_stationary(model: StationaryDPP, group: str | None) -> dict[str, Any]:
+    values, name = model.parameter_values(), name_of(type(model))
+    if odd := [key for key, value in values.items() if not math.isfinite(value)]:
+        raise InputError(f"the model's {odd[0]} is {values[odd[0]]}, so it could not be loaded again")
+    # This refuses a value that has underflowed to zero.
+    model.with_parameters(**values)
+    custom = {"type": "custom", "name": type(model).__name__}
+    return {
+        "group": group,
+        "type": "stationary",
+        "family": {"type": name} if name else custom | {"fingerprint": _fingerprint(model)},
+        "dim": model.dim,
+        "parameters": values,
+        "frozen": [key for key, value in model.named_parameters() if not value.requires_grad],
+        "window": None if model.window is None else [list(pair) for pair in BoxWindow(model.window).bounds],
+    }
+
+
+def unpack_stationary(entry: dict[str, Any], given: Any, file: Path) -> StationaryDPP:
+    description, values = entry["family"], entry["parameters"]
+    if description["type"] == "custom":
+        model = _own_model(entry, given, file)
+    elif description["type"] not in FAMILIES:
+        raise InputError(f"{file} holds a family that this torchdpp does not know; upgrade torchdpp")
+    elif given not in (None, family := FAMILIES[description["type"]]):
+        raise InputError(f"{file} holds a {family.__name__}; leave out family=")
+    else:
+        model = family(dim=entry["dim"], **values)
+    model.window = None if entry["window"] is None else BoxWindow(entry["window"])
+    for name, value in model.named_parameters():
+        value.requires_grad_(name not in entry["frozen"])
+    return model
+
+
+def _own_model(entry: dict[str, Any], family: Any, file: Path) -> StationaryDPP:
+    name = entry["family"]["name"]
+    if not (isinstance(family, type) and issubclass(family, StationaryDPP)):
+        raise InputError(
+            f"{file} holds a family that it cannot describe ({name!r}); call td.load(path, family=...) with that class"
+        )
+    other = f"{family.__name__} is not the family in {file} ({name!r})"
+    if {"intensity", "alpha", *family.shape_names} != entry["parameters"].keys():
+        raise InputError(f"{other}, whose parameters are {', '.join(entry['parameters'])}")
+    try:
+        model = family(dim=entry["dim"], **entry["parameters"])
+    except InputError as error:
+        raise InputError(f"{other}: {error}") from error
+    pairs = zip(_fingerprint(model), entry["family"]["fingerprint"], strict=True)
+    if not all(math.isclose(found, saved, rel_tol=1e-6) for found, saved in pairs):
+        raise InputError(f"{other}: its spectral density differs")
+    return model
+
+
+@torch.no_grad()
+def _fingerprint(model: StationaryDPP) -> list[float]:
+    """Numbers that change with the spectral density, since the file cannot hold its code."""
+    return [model.alpha_max.item(), model.repulsiveness().item()]
