@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torchdpp.errors import ConvergenceWarning, GapError, InputError, MemoryLimitError
 
 if TYPE_CHECKING:
-    from torchdpp import data, mcmc, nn, training
+    from torchdpp import data, mcmc, nn, spatial, training
     from torchdpp.batching.callback import RefreshFeatures
     from torchdpp.batching.loader import DPPDataLoader
     from torchdpp.batching.sampler import DPPBatchSampler
@@ -56,7 +56,7 @@ _HOMES = {
     "save": "storage.models",
     "select": "selection.select",
 }
-_SUBPACKAGES = ("data", "mcmc", "nn", "training")
+_SUBPACKAGES = ("data", "mcmc", "nn", "spatial", "training")
 
 __all__ = [
     "Bounds",
@@ -89,6 +89,7 @@ __all__ = [
     "plot_fit",
     "save",
     "select",
+    "spatial",
     "training",
 ]
 

@@ -248,7 +248,7 @@ def test_help_and_showing_the_config(capsys):
     for arguments, status, text in [
         ([], 0, "fit "),
         (["--version"], 0, td.__version__),
-        (["fit", "--help"], 0, "optimizer: adam, lbfgs"),
+        (["fit", "--help"], 0, "optimizer: adam, cma, lbfgs, stochastic"),
         (["fit", "--cfg", "job", "output_dir=2024_01"], 0, "output_dir: '2024_01'"),
         (["fti"], 2, "no command 'fti'"),
     ]:

@@ -96,6 +96,7 @@ def _fit(task: Task, settings: dict[str, Any], **files: Any) -> FitResult:
             learning_rate=optimizer["learning_rate"],
             schedule=optimizer["schedule"],
             batch_size=optimizer.get("batch_size"),
+            item_batch_size=optimizer.get("item_batch_size"),
             max_epochs=trainer["max_epochs"],
             progress=trainer["progress"],
             trainer=_for_lightning(settings),

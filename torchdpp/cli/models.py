@@ -23,8 +23,12 @@ _KERNEL_PARAMETERS = ("lengthscale", "alpha")
 
 def build_model(settings: dict[str, Any], window: BoxWindow) -> VariationalDPP:
     """The model, with each parameter that the config gives held fixed at that value."""
+    for group, names in (("kernel", ("low_rank", "embedding")), ("measure", ("counting",))):
+        if (name := settings[group].get("name")) in names:
+            raise InputError(f"{group}={name} is for subsets of a catalogue, and needs data=subsets")
     kernel = build_kernel(dict(settings["kernel"]), window.dim)
-    return VariationalDPP(kernel, _measure(settings["measure"], window), settings["inducing"]["points"])
+    measure, inducing = _measure(settings["measure"], window), settings["inducing"]
+    return VariationalDPP(kernel, measure, inducing["points"], block_size=inducing.get("block_size"))
 
 
 def build_kernel(settings: dict[str, Any], dim: int) -> Kernel:

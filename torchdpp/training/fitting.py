@@ -18,7 +18,7 @@ from torchdpp.measures.subsets import are_subsets
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import flag, one_of, positive_number, repeated_rows, whole_number
 from torchdpp.training.baseline import poisson_log_likelihood, shows_repulsion
-from torchdpp.training.datamodule import RealizationDataModule
+from torchdpp.training.datamodule import Batches, RealizationDataModule
 from torchdpp.training.journal import Journal, Progress
 from torchdpp.training.module import DPPModule, require_one_batch
 from torchdpp.training.monitor import history_row
@@ -28,6 +28,7 @@ from torchdpp.training.result import FitResult
 from torchdpp.training.rounds import Rounds
 from torchdpp.training.shortfall import each_bounds, gap_shortfall, optimizer_shortfall
 from torchdpp.training.start import started
+from torchdpp.training.stochastic import BATCH_SIZE, StepData, StochasticModule
 from torchdpp.training.team import Team, team_for
 from torchdpp.variational.model import VariationalDPP, describe_inducing, kernel_function, tightest
 from torchdpp.variational.numerator import require_rank, require_room
@@ -50,6 +51,7 @@ def fit(
     learning_rate: float | None = None,
     schedule: str = "joint",
     batch_size: int | None = None,
+    item_batch_size: int | None = None,
     max_epochs: int = 2000,
     seed: int = 0,
     progress: bool | None = None,
@@ -65,14 +67,16 @@ def fit(
 
     Args:
         model: The family to fit.
-        realizations: A list of (n, d) patterns, or of item indices under a counting measure.
+        realizations: A list of (n, d) patterns, or of item indices or ids under a counting measure.
         gap: The widest interval to accept on the total log-likelihood.
         validation: Realizations that are scored at each epoch but not trained on.
         start: ``"data"`` starts from the data's spacing and size; ``"model"`` from the model's own values.
         refine: Whether inducing points may be added.
         max_inducing: The limit on that; see :meth:`VariationalDPP.refined`.
-        optimizer, learning_rate, schedule: See :class:`torchdpp.training.DPPModule`.
-        batch_size: See :class:`torchdpp.training.RealizationDataModule`.
+        optimizer, learning_rate, schedule: See :class:`torchdpp.training.DPPModule`. For subsets there is also
+            ``optimizer="stochastic"``, which trains a :class:`torchdpp.StochasticBound` on minibatches of items.
+        batch_size: See :class:`torchdpp.training.RealizationDataModule`. By default 128 if stochastic.
+        item_batch_size: The items in a stochastic step, by default 1,024.
         seed: It fixes the order of the batches, and the draws of CMA-ES.
         max_epochs: The limit over all rounds, those before a resume included.
         progress: Whether to show a progress bar; by default, on a terminal.
@@ -86,22 +90,29 @@ def fit(
         >>> result = td.fit(td.VariationalDPP(RBFKernel(), td.UniformMeasure(window)), [points])
         >>> result.model.kernel.lengthscale, result.log_likelihood, result.converged
     """
-    module = DPPModule(model, optimizer=optimizer, learning_rate=learning_rate, schedule=schedule, seed=seed)
+    stochastic = one_of(optimizer, "optimizer", ("lbfgs", "adam", "cma", "stochastic")) == "stochastic"
+    if stochastic:
+        one_of(schedule, "the schedule of a stochastic fit", ("joint",))
+        module: DPPModule = StochasticModule(model, item_batch_size, learning_rate, seed, moves_points=not refine)
+    elif item_batch_size is not None:
+        raise InputError(f"item_batch_size is for optimizer='stochastic'; {optimizer!r} takes all items at each step")
+    else:
+        module = DPPModule(model, optimizer=optimizer, learning_rate=learning_rate, schedule=schedule, seed=seed)
     gap, max_epochs = positive_number(gap, "gap"), whole_number(max_epochs, "max_epochs")
     limit = None if max_inducing is None else whole_number(max_inducing, "max_inducing")
     one_of(start, "start", ("data", "model"))
     refine, resume = flag(refine, "refine"), flag(resume, "resume")
     options, probe = trainer_options(trainer, model.measure.center.device)
     with team_for(probe) as team, torch.inference_mode(False), torch.enable_grad():
-        data = RealizationDataModule(
+        data = (StepData if stochastic else RealizationDataModule)(
             _checked(model, realizations, "realization"),
             None if validation is None else _checked(model, validation, "validation realization"),
-            batch_size=batch_size,
+            batch_size=BATCH_SIZE if stochastic and batch_size is None else batch_size,
             seed=seed,
         )
         if not any(map(len, data.realizations)):
             raise InputError("every realization is empty, so there is nothing to fit")
-        require_one_batch(optimizer, len(data.train_dataloader()))
+        require_one_batch(optimizer, len(Batches(data.realizations, data.batch_size)))
         require_room(list(map(len, data.realizations)), data.batch_size)
         require_rank(kernel_function(model), data.realizations)
         rounds = Rounds(module, data, options, gap, refine)
@@ -166,7 +177,8 @@ class _Search:
 
     def _refined(self, model: VariationalDPP, at_least: float = 0.0) -> VariationalDPP:
         # Half the gap leaves the parameters room to move.
-        return tightest(model, max(self.rounds.gap / 2, at_least) / len(self.rounds.data.realizations), self.limit)[0]
+        gap = max(self.rounds.gap / 2, at_least) / len(self.rounds.data.realizations)
+        return tightest(model, gap, self.limit, or_exact=self.rounds.module.method != "stochastic")[0]
 
 
 def _checked(model: VariationalDPP, realizations: Any, name: str) -> list[Tensor]:

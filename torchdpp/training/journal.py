@@ -17,6 +17,7 @@ from torchdpp.errors import InputError
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.storage.files import as_path, atomic_write, read_archive, reading, write_archive
 from torchdpp.storage.models import pack, unpack
+from torchdpp.variational.exact import AllItems
 from torchdpp.variational.model import VariationalDPP
 
 _COLUMNS = ("epoch", "round", "inducing_points", "lower", "upper", "validation_lower", "validation_upper")
@@ -98,6 +99,13 @@ class Journal:
             raise InputError(f"{path} is a saved model, not the checkpoint of a fit")
         with reading(path):
             for name, value in self._identity.items():
+                # Before version 2, a linear kernel on items began with free points, and may go on with them.
+                if (
+                    name == "inducing points"
+                    and contents["format_version"] < 2
+                    and isinstance(model.inducing, AllItems)
+                ):
+                    continue
                 if contents["training"]["identity"][name] != value:
                     raise InputError(f"cannot resume from {path}: it was made with other settings for the {name}")
             quality = getattr(model.measure, "log_quality", None)

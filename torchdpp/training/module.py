@@ -103,9 +103,7 @@ class DPPModule(LightningModule):
 
     def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         with torch.set_grad_enabled(self.method != "cma"):
-            # DDP waits for every parameter's gradient, even on a rank whose share does not touch it. Made first,
-            # this is differentiated last, so that DDP's exchange follows the normalizer's on every rank.
-            zero = sum(value.flatten()[:0].sum() for value in self.parameters()) if self._is_shared() else 0
+            zero = self._touching_all()
             total, count = self._total(batch)
             loss = zero - total.lower / count - log_prior(self.model.kernel) / len(self._loader().dataset)
         self._latest = _Score(loss.item(), Bounds(total.lower.detach(), total.upper), count)
@@ -126,6 +124,13 @@ class DPPModule(LightningModule):
 
     def test_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         return self._log("test", *self._total(batch))
+
+    def _touching_all(self) -> Any:
+        """A zero to add to the loss, since DDP waits for every parameter's gradient, even one that a rank lacks.
+
+        Made first, it is differentiated last, so that DDP's exchange follows the normalizer's on every rank.
+        """
+        return sum(value.flatten()[:0].sum() for value in self.parameters()) if self._is_shared() else 0
 
     def _total(self, batch: list[Tensor]) -> tuple[Bounds, int]:
         """The bounds and the number of realizations, summed over all processes' shares of the batch."""
@@ -150,6 +155,6 @@ class DPPModule(LightningModule):
 
 
 def require_one_batch(method: str, batches: int) -> None:
-    if method != "adam" and batches > 1:
+    if method in ("lbfgs", "cma") and batches > 1:
         name = "L-BFGS" if method == "lbfgs" else "CMA-ES"
         raise InputError(f"{name} needs all realizations in one batch; leave out batch_size, or use Adam")

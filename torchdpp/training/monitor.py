@@ -12,7 +12,7 @@ from torchdpp.training.journal import Journal, Progress
 from torchdpp.variational.model import VariationalDPP, inducing_shape
 
 # Iterations without improvement that end L-BFGS, and epochs that slow Adam down.
-_PATIENCE = {"lbfgs": 3, "adam": 25, "cma": 10}
+_PATIENCE = {"lbfgs": 3, "adam": 25, "cma": 10, "stochastic": 1}
 _ADAM_DECAYS, _ADAM_DECAY = 4, 0.3
 
 
@@ -70,7 +70,7 @@ class Monitor(pl.Callback):
         if not progress.stalls:
             progress.best_loss = self.loss
         if progress.stalls * optimizer.iterations >= _PATIENCE[module.method]:
-            if module.method == "adam" and progress.decays < _ADAM_DECAYS:
+            if module.method in ("adam", "stochastic") and progress.decays < _ADAM_DECAYS:
                 progress.stalls, progress.decays = 0, progress.decays + 1
                 for group in optimizer.param_groups:
                     group["lr"] *= _ADAM_DECAY

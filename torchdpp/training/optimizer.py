@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.distributed import known_to_all
+from torchdpp.numerics.memory import affordable_floats, require_memory
 from torchdpp.training.coordinates import Coordinate
 
 # A line search goes no further than a factor of e² at once: far trials are costly, and can land in the basin
@@ -21,6 +22,9 @@ NOT_FINITE = (
 )
 _LOST_IN_ROUNDING = 1e-10
 _BITS = 16
+# Copies of the parameters that a fit holds, and that each step in the memory of L-BFGS adds, with its checkpoint.
+_COPIES, _COPIES_REMEMBERED = 28, 4
+_LEAST_HISTORY, _MOST_HISTORY = 4, 30
 
 # A loss, and its gradient in the steps.
 _Outcome = tuple[float, list[Tensor]]
@@ -113,6 +117,9 @@ class _Block:
     def __init__(self, coordinates: Sequence[Coordinate], method: str) -> None:
         self.coordinates = list(coordinates)
         self.parameters = [item.parameter for item in coordinates]
+        count = sum(parameter.numel() for parameter in self.parameters)
+        least = _COPIES + (_COPIES_REMEMBERED * _LEAST_HISTORY if method == "lbfgs" else 0)
+        require_memory(least * count, f"optimizing {count:,} parameters")
         self.steps = [torch.zeros_like(parameter, requires_grad=True) for parameter in self.parameters]
         self.inner: torch.optim.Optimizer = (
             # A short memory of the gradients' size keeps Adam moving along the likelihood's flat ridge.
@@ -122,7 +129,7 @@ class _Block:
                 self.steps,
                 max_iter=1,
                 max_eval=16,
-                history_size=30,
+                history_size=_history_size(count),
                 tolerance_change=1e-11,
                 line_search_fn="strong_wolfe",
             )
@@ -207,6 +214,11 @@ class _Block:
 
     def _moved(self, starts: list[Tensor]) -> list[Tensor]:
         return [item.moved(*pair) for item, *pair in zip(self.coordinates, starts, self.steps, strict=True)]
+
+
+def _history_size(count: int) -> int:
+    """A catalogue's embeddings leave room for fewer remembered steps."""
+    return int(min((affordable_floats() / max(count, 1) - _COPIES) // _COPIES_REMEMBERED, _MOST_HISTORY))
 
 
 def _coarse(parts: list[Tensor]) -> list[Tensor]:

@@ -18,6 +18,7 @@ from torchdpp.training.lightning import contained
 from torchdpp.training.module import DPPModule
 from torchdpp.training.monitor import Monitor
 from torchdpp.training.result import FitResult
+from torchdpp.training.stochastic import StochasticModule, StochasticMonitor
 from torchdpp.training.team import Seat, Team
 from torchdpp.variational.model import VariationalDPP
 
@@ -79,7 +80,7 @@ class Rounds:
             {
                 "realizations": (digest_of(data.realizations), digest_of(data.validation)),
                 "parameters": shapes,
-                "options": (*settings, self.gap, self.refine),
+                "options": (*settings, getattr(module, "item_batch_size", None), self.gap, self.refine),
             }
         )
 
@@ -92,7 +93,8 @@ class Rounds:
         journal: Journal,
         epochs: int,
     ) -> str | None:
-        monitor, device = Monitor(progress, journal, self.gap, will_refine=self.refine), model.measure.center.device
+        judge = StochasticMonitor if isinstance(self.module, StochasticModule) else Monitor
+        monitor, device = judge(progress, journal, self.gap, will_refine=self.refine), model.measure.center.device
         self.module.model, self.data._epochs_before = model, progress.epoch
         options = self.options | seat.trainer_options()
         options.update(max_epochs=epochs, callbacks=[*options["callbacks"], monitor])

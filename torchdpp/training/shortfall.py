@@ -12,8 +12,8 @@ from torchdpp.training.coordinates import coordinates_of
 from torchdpp.training.datamodule import Batches, RealizationDataModule
 from torchdpp.training.journal import Progress
 from torchdpp.training.optimizer import BlockOptimizer
-from torchdpp.variational.model import VariationalDPP, describe_inducing, rough_trace
-from torchdpp.variational.numerator import require_room
+from torchdpp.variational.model import VariationalDPP, describe_inducing, kernel_function, rough_trace
+from torchdpp.variational.numerator import log_numerator, require_room
 
 
 @torch.no_grad()
@@ -40,6 +40,9 @@ def optimizer_shortfall(
         return f"the optimizer was held back: {refusal}"
     if method == "adam" and (missed := _left_to_gain(model, data)) > max(gap, 0.01):
         return f"Adam stalled at least {missed:.3g} below the maximum; try another learning rate, or L-BFGS"
+    # Noise leaves something. Half a unit is what one standard error in one parameter costs.
+    if method == "stochastic" and (missed := _left_to_gain(model, data)) > max(gap, 0.5):
+        return f"the steps stalled at least {missed:.3g} below the maximum; try larger batches or another learning rate"
     return None
 
 
@@ -65,17 +68,24 @@ def _left_to_gain(model: VariationalDPP, data: RealizationDataModule) -> float:
     parameters, _ = coordinates_of(model)
     if not parameters:
         return 0.0
-    batches = Batches(data.realizations, data.batch_size)
+    batches: Any = Batches(data.realizations, data.batch_size)
 
     def closure() -> Tensor:
         model.zero_grad()
-        total = 0.0
+        # The normalizer once, since it reads every item, and the realizations in no more memory than a batch takes.
+        total = _backward(len(data.realizations) * model.log_normalizer().upper - log_prior(model.kernel))
         for batch in batches:
-            loss = -model(batch).lower.sum() - log_prior(model.kernel) * len(batch) / len(data.realizations)
-            loss.backward()
-            total += loss.item()
+            numerator = log_numerator(kernel_function(model), model.measure, batch.checked_by(model.measure))
+            total += _backward(-numerator.lower.sum())
         losses.append(total)
         return torch.tensor(total, dtype=torch.float64)
 
     BlockOptimizer([parameters], "lbfgs", 1.0, iterations=4).step(closure)
     return losses[0] - min(losses)
+
+
+def _backward(loss: Tensor) -> float:
+    """A batch of empty realizations has no gradient."""
+    if loss.requires_grad:
+        loss.backward()
+    return loss.item()

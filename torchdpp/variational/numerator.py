@@ -22,8 +22,12 @@ _COPIES = 20
 def require_room(sizes: Sequence[int], batch_size: int | None = None) -> None:
     """Refuse realizations whose Gram matrices would not fit, all at once or in the worst batch."""
     sizes = sizes if batch_size is None else sorted(sizes)[-batch_size:]
-    what = "a pattern of" if len(sizes) == 1 else f"{len(sizes):,} realizations of up to"
-    require_memory(_COPIES * sum(size**2 for size in sizes), f"{what} {max(sizes, default=0):,} points")
+    _require_room(len(sizes), max(sizes, default=0), sum(size**2 for size in sizes))
+
+
+def _require_room(count: int, largest: int, entries: int) -> None:
+    what = "a pattern of" if count == 1 else f"{count:,} realizations of up to"
+    require_memory(_COPIES * entries, f"{what} {largest:,} points")
 
 
 def log_numerator(kernel: KernelFunction, measure: Measure, realizations: Sequence[Tensor]) -> Bounds:
@@ -63,7 +67,7 @@ def _of_subsets(kernel: KernelFunction, measure: CountingMeasure, subsets: Subse
     items, shapes, places = subsets.layout
     if not subsets:
         return Bounds(*kernel.origin.new_zeros(2, 0))
-    require_room([size for count, size in shapes for _ in range(count)])
+    _require_room(len(subsets), shapes[-1][1], sum(count * size**2 for count, size in shapes))
     # One gather for all sizes: the gradient of each is as large as the catalogue.
     lengths = [count * size for count, size in shapes]
     parts = zip(shapes, measure.locate(items).split(lengths), measure.log_weights(items).split(lengths), strict=True)

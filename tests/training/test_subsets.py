@@ -1,0 +1,147 @@
+"""Fits to subsets of a catalogue, against the exact maximum of the likelihood."""
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from oracles import gram, rbf, scaled
+from scipy.optimize import minimize
+from torch import nn
+
+import torchdpp as td
+
+SIDES, LENGTHSCALE, SCALE = (100, 50), 0.2, 0.003
+
+
+def dense_log_likelihood(L, subsets):
+    numerator = sum(np.linalg.slogdet(L[np.ix_(subset, subset)])[1] for subset in subsets)
+    return numerator - len(subsets) * np.linalg.slogdet(np.eye(len(L)) + L)[1]
+
+
+def family(features, **options):
+    return td.VariationalDPP(ScaleKernel(RBFKernel()), td.CountingMeasure(features), **options)
+
+
+@pytest.fixture(scope="module")
+def catalogue():
+    """5,000 items on a product of uneven axes, whose exact spectrum is the product of two small ones."""
+    rng = np.random.default_rng(0)
+    axes = [rng.random((side, 1)) for side in SIDES]
+    features = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+    roots = []
+    for axis in axes:
+        values, vectors = np.linalg.eigh(gram(axis, axis, LENGTHSCALE))
+        roots.append(vectors[:, -14:] * values[-14:].clip(0) ** 0.5)
+    truth = td.LEnsemble.from_features(SCALE**0.5 * np.kron(*roots))
+    subsets = truth.sample_indices(400, generator=torch.Generator().manual_seed(0))
+
+    def loss(logs):
+        lengthscale, scale = np.exp(logs)
+        spectrum = scale * np.outer(*(np.linalg.eigvalsh(gram(axis, axis, lengthscale)) for axis in axes))
+        grams = (scale * gram(features[s.numpy()], features[s.numpy()], lengthscale) for s in subsets)
+        return len(subsets) * np.log1p(spectrum).sum() - sum(np.linalg.slogdet(each)[1] for each in grams)
+
+    best = minimize(loss, np.log([LENGTHSCALE, SCALE]), method="BFGS", options={"gtol": 1e-2})
+    return features, subsets, dict(zip(("lengthscale", "outputscale"), np.exp(best.x), strict=True)), -best.fun
+
+
+@pytest.mark.parametrize(
+    ("options", "error"), [({}, 1e-3), ({"optimizer": "stochastic", "batch_size": 50, "item_batch_size": 256}, 0.02)]
+)
+def test_fits_over_5000_items_land_on_the_exact_maximum(catalogue, options, error):
+    features, subsets, parameters, maximum = catalogue
+    result = td.fit(family(features), subsets, gap=0.1, **options)
+    assert result.converged, result.message
+    assert result.model.parameter_values() == pytest.approx(parameters, rel=error)
+    assert maximum - 0.2 < result.log_likelihood.lower <= maximum + 1e-4
+
+
+@pytest.fixture(scope="module")
+def small():
+    features = np.random.default_rng(1).random((60, 2))
+    log_quality = 1.5 * features[:, 0] - 1
+    truth = td.VariationalDPP(scaled(rbf(0.3), 0.3), td.CountingMeasure(features, log_quality=log_quality))
+    subsets = [subset.tolist() for subset in truth.sample_indices(600, generator=torch.Generator().manual_seed(0))]
+    L = 0.3 * np.outer(np.exp(log_quality), np.exp(log_quality)) * gram(features, features, 0.3)
+    return features, subsets, dense_log_likelihood(L, subsets)
+
+
+@pytest.mark.parametrize("kind", ["per item", "from features", "embedding"])
+def test_learned_kernels_beat_the_model_that_made_the_data(small, kind):
+    features, subsets, of_truth = small
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        quality = nn.Parameter(torch.zeros(60)) if kind == "per item" else nn.Linear(2, 1)
+        kernel = td.EmbeddingKernel(nn.Linear(2, 2), RBFKernel()) if kind == "embedding" else RBFKernel()
+    model = td.VariationalDPP(ScaleKernel(kernel), td.CountingMeasure(features, log_quality=quality), "exact")
+    result = td.fit(model, subsets)
+    assert result.converged, result.message
+    assert of_truth < result.log_likelihood.lower < of_truth + 60
+    # At a maximum, the qualities make the model's inclusion rates fit those seen.
+    rates = np.bincount(np.concatenate(subsets).astype(int), minlength=60) / len(subsets)
+    misfit = result.model.ensemble().mean.numpy() - rates
+    assert np.abs(misfit if kind == "per item" else misfit @ features).max() < 2e-3
+
+
+def test_free_embeddings_learn_what_excludes_what():
+    baskets = 9 * [["tea", "milk"], ["coffee", "milk"], ["tea"], ["coffee"], ["milk"], []]
+    model = td.fit(td.LowRankDPP(["tea", "coffee", "milk"], 2), baskets).model
+    np.testing.assert_allclose(model(baskets).lower.detach().exp(), 1 / 6, atol=1e-3)
+    assert model.next_item_log_prob(["tea"])[2].exp() > 0.999
+    with pytest.raises(ValueError, match=r"realization 1 has 3 items.*rank of 2"):
+        td.fit(model, [["tea"], ["tea", "coffee", "milk"]])
+
+
+class Interrupt(pl.Callback):
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 130:
+            raise KeyboardInterrupt
+
+
+@pytest.mark.filterwarnings("ignore::torchdpp.ConvergenceWarning")
+def test_a_stochastic_fit_resumes_exactly_and_logs_true_bounds(small, tmp_path):
+    features, subsets, _ = small
+    options = {"optimizer": "stochastic", "batch_size": 4, "item_batch_size": 16, "max_epochs": 2, "refine": False}
+    options["validation"], subsets = subsets[-20:], subsets[:50]
+    state = torch.get_rng_state()
+    whole = td.fit(family(features, inducing=6), subsets, **options)
+    assert torch.equal(state, torch.get_rng_state())
+    options["checkpoint"] = tmp_path / "checkpoint.pt"
+    with pytest.raises(KeyboardInterrupt):
+        td.fit(family(features, inducing=6), subsets, trainer={"callbacks": Interrupt()}, **options)
+    resumed = td.fit(family(features, inducing=6), subsets, resume=True, **options)
+    torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict(), rtol=1e-12, atol=1e-12)
+    assert not whole.converged
+    last = whole.history[-1]
+    assert last["lower"] > whole.history[0]["lower"]
+    assert last["upper"] == pytest.approx(whole.log_likelihood.upper.item())
+    assert last["validation_lower"] == pytest.approx(whole.validation_log_likelihood.lower.item())
+
+
+def test_a_fit_switches_to_the_exact_normalizer_where_that_is_cheaper():
+    rng = np.random.default_rng(0)
+    features, subsets = rng.random((600, 12)), [rng.choice(600, 4, replace=False) for _ in range(30)]
+    result = td.fit(family(features), subsets)
+    assert "the exact normalizer" in result.message
+    values = result.model.parameter_values()
+    truth = dense_log_likelihood(values["outputscale"] * gram(features, features, values["lengthscale"]), subsets)
+    assert result.log_likelihood.lower.item() == pytest.approx(truth, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"item_batch_size": 8}, "item_batch_size is for optimizer='stochastic'"),
+        ({"optimizer": "stochastic", "item_batch_size": 0}, "item_batch_size must be"),
+        ({"optimizer": "stochastic", "schedule": "alternating"}, "must be 'joint'"),
+    ],
+)
+def test_bad_options_are_named(small, options, message):
+    with pytest.raises(ValueError, match=message):
+        td.fit(family(small[0]), small[1], **options)
+
+
+def test_more_parameters_than_memory_holds_are_refused():
+    with td.memory_limit(0.01), pytest.raises(td.MemoryLimitError, match="optimizing 100,000 parameters"):
+        td.fit(td.LowRankDPP(10_000, 10), [[0, 1]])

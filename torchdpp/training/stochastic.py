@@ -1,0 +1,171 @@
+"""Fitting on minibatches of both items and realizations: Adam for the model, natural gradients for q(u).
+
+Estimates are too noisy to say when to stop, so an epoch is a fixed number of steps, and then the true bounds.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from gpytorch.optim import NGD
+from torch import Tensor
+
+from torchdpp.errors import InputError
+from torchdpp.kernels.parameters import log_prior
+from torchdpp.measures.counting import CountingMeasure
+from torchdpp.numerics.distributed import own_range, sharing_items, summed
+from torchdpp.numerics.inputs import whole_number
+from torchdpp.training.coordinates import Coordinate, coordinates_of
+from torchdpp.training.datamodule import Batch, RealizationDataModule
+from torchdpp.training.module import DPPModule
+from torchdpp.training.monitor import Monitor, stop_together
+from torchdpp.training.optimizer import BlockOptimizer
+from torchdpp.training.shortfall import each_bounds
+from torchdpp.variational.model import VariationalDPP, kernel_function
+from torchdpp.variational.numerator import log_numerator
+from torchdpp.variational.stochastic import StochasticBound
+
+BATCH_SIZE, _ITEM_BATCH_SIZE = 128, 1024
+_LEAST_STEPS = 100
+# The share of the way to its minibatch's optimum that q(u) goes in a step, at first.
+_NATURAL_STEP = 0.1
+
+
+class StochasticModule(DPPModule):
+    """Trains whichever model it holds when a trainer starts. Its batches are those of :class:`StepData`.
+
+    Inducing points move only if ``moves_points``: noise in them costs more than refinement does.
+    """
+
+    def __init__(
+        self, model: VariationalDPP, item_batch_size: Any, learning_rate: float | None, seed: int, moves_points: bool
+    ) -> None:
+        super().__init__(model, optimizer="adam", learning_rate=learning_rate, seed=seed)
+        self.method, self.moves_points = "stochastic", moves_points
+        # Made now as well, to refuse a model that it cannot serve.
+        self.bound = StochasticBound(model)
+        assert isinstance(model.measure, CountingMeasure)
+        self.items = model.measure.count
+        wanted = _ITEM_BATCH_SIZE if item_batch_size is None else whole_number(item_batch_size, "item_batch_size")
+        self.item_batch_size = min(wanted, self.items)
+
+    def setup(self, stage: str) -> None:
+        if self.item_batch_size < self.trainer.world_size:
+            raise InputError(f"item_batch_size must be at least the {self.trainer.world_size} processes")
+        some = None if self.items <= 32 * self.item_batch_size else self._draw(32 * self.item_batch_size, 0)
+        self.bound = StochasticBound(self.model).initialize(some)
+
+    def configure_optimizers(self) -> BlockOptimizer:
+        parameters, inducing = coordinates_of(self.model)
+        learned = parameters + inducing if self.moves_points or not parameters else parameters
+        return _AdamAndNatural(learned, self.learning_rate, self.bound)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        step, realizations = batch
+        items = self._draw(self.item_batch_size, step + 1)
+        self.zero_grad()
+        zero = self._touching_all()
+        with sharing_items(self._is_shared()):
+            share = own_range(len(items))
+            normalizer = self.bound.log_normalizer(items[share.start : share.stop]) * len(share) / len(items)
+            numerator = log_numerator(kernel_function(self.model), self.model.measure, realizations).lower.sum()
+            sums = summed(torch.stack([normalizer, numerator, numerator.new_tensor(len(realizations))]))
+        prior = log_prior(self.model.kernel) / len(self._loader().dataset)
+        return zero + sums[0] - sums[1] / sums[2].item() - prior
+
+    def _draw(self, count: int, stream: int) -> Tensor:
+        """Items that depend on the seed and the step alone, so that a resumed or shared run repeats them."""
+        if count == self.items:
+            return torch.arange(count)
+        return torch.from_numpy(np.random.default_rng([self.seed, stream, 1]).integers(self.items, size=count))
+
+
+class _AdamAndNatural(BlockOptimizer):
+    def __init__(self, coordinates: list[Coordinate], lr: float, bound: StochasticBound) -> None:
+        super().__init__([coordinates], "adam", lr, iterations=1)
+        self.distribution, self.first_rate = bound.distribution, lr
+        self.natural = NGD(bound.variational_parameters(), num_data=1)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = super().step(closure)
+        # q(u) slows down less than the model does, and so keeps up with it. The loss holds twice its divergence.
+        self.natural.param_groups[0]["lr"] = _NATURAL_STEP * math.sqrt(self.param_groups[0]["lr"] / self.first_rate) / 2
+        self.natural.step()
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"distribution": dict(self.distribution.state_dict()), "rate": self.first_rate}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self.distribution.load_state_dict(state_dict["distribution"])
+        self.first_rate = state_dict["rate"]
+
+
+class StepData(RealizationDataModule):
+    """Epochs of equally many steps, through one shuffle of the realizations after another."""
+
+    def train_dataloader(self) -> Any:
+        module: Any = self.trainer and self.trainer.lightning_module
+        return _Steps(self, module.items // module.item_batch_size)
+
+    def val_dataloader(self) -> Any:
+        """The monitor scores them, with the normalizer that it needs anyway."""
+        return []
+
+
+class _Steps:
+    """Pairs of a step's number in the whole fit and this process's share of its realizations."""
+
+    batch_sampler = None
+
+    def __init__(self, data: StepData, item_batches: int) -> None:
+        self.dataset, self.seed, self.share = data.realizations, data.seed, data._share()
+        self.size = min(data.batch_size or len(self.dataset), len(self.dataset))
+        self.batches = -(-len(self.dataset) // self.size)
+        # A step costs about four times its share of a pass, so the bounds then take at most half of the time.
+        self.steps = max(_LEAST_STEPS, item_batches // 4, self.batches // 4)
+        self.first_epoch, self.epoch, self.sampler = data._epochs_before, 0, self
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[tuple[int, list[Tensor]]]:
+        first = (self.first_epoch + self.epoch) * self.steps
+        for step in range(first, first + self.steps):
+            shuffle, batch = divmod(step, self.batches)
+            if step == first or not batch:
+                order = np.random.default_rng([self.seed, shuffle]).permutation(len(self.dataset))
+            yield step, [self.dataset[index] for index in order[batch * self.size :][: self.size][self.share]]
+
+
+class StochasticMonitor(Monitor):
+    """Judges each epoch by the model's own bounds, on all items and all realizations."""
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        super().on_train_start(trainer, module)
+        data: Any = getattr(trainer, "datamodule", None)
+        self.both, self.size = Batch([*data.realizations, *data.validation]), len(data.realizations)
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        stop_together(trainer)
+
+    @torch.no_grad()
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        with sharing_items(trainer.world_size > 1):
+            bounds = each_bounds(module.model, self.both.checked_by(module.model.measure))
+        ends = torch.stack([bounds.lower, bounds.upper]).cpu()
+        self.train = ends[:, : self.size].sum(dim=1)
+        self.validation = ends[:, self.size :].sum(dim=1) if len(self.both) > self.size else None
+        self.loss = -self.train[0].item() - float(log_prior(module.model.kernel))
+        super().on_train_epoch_end(trainer, module)
+
+    def _tolerance(self) -> float:
+        """Gains far below the half that one standard error costs are not worth an epoch."""
+        return max(super()._tolerance(), 0.01, 100 * self.share)
