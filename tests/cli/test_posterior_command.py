@@ -58,7 +58,7 @@ def test_the_default_data_with_short_chains(capsys):
     printed = capsys.readouterr()
     # 1.5 times the 138 points is exp(5.3).
     assert "default prior lognormal:5.3:1, 95% within [28, 1422]" in printed.out
-    assert "NOT MIXED" in printed.out and "resume=true output_dir=out, and steps=120" in printed.out
+    assert "NOT MIXED" in printed.out and "output_dir=out resume=true steps=120" in printed.out
     assert "arviz" not in printed.out and not printed.err
 
 

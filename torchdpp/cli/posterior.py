@@ -22,6 +22,7 @@ from torchdpp.storage.files import atomic_write
 _PRODUCTS = ("posterior.json", "draws.csv", "posterior.png", "posterior-[0-9]*.png", "checkpoint*.pt")
 # The models are built as for a fit, but the chains choose their own inducing points.
 _INDUCING = {"points": "auto", "refine": True, "max_inducing": None, "block_size": None}
+_TRIAL_POINTS = 8
 
 
 class _Run(NamedTuple):
@@ -62,7 +63,7 @@ def run(settings: dict[str, Any]) -> None:
     pictures = "posterior.png" if len(runs) == 1 else "a picture for each group"
     print(f"Wrote posterior.json, draws.csv, config.yaml and {pictures} to {folder}")
     if not all(entry["mixed"] for entry in entries):
-        print(f"For longer chains, {_how_to_resume(settings)}, and steps={4 * settings['steps']}")
+        print(f"For longer chains, {_how_to_resume(settings)} steps={4 * settings['steps']}")
 
 
 def _check(settings: dict[str, Any]) -> float:
@@ -76,6 +77,10 @@ def _check(settings: dict[str, Any]) -> float:
         )
     if not (probability := positive_number(settings["probability"], "probability")) < 1:
         raise InputError(f"probability must be below 1, as in 0.95, not {probability:g}")
+    if settings["max_inducing"] is not None:
+        whole_number(settings["max_inducing"], "max_inducing")
+    if settings["warmup"] is not None:
+        whole_number(settings["warmup"], "warmup", minimum=0)
     one_of(settings["undecided"], "undecided", ("raise", "warn"))
     if settings["data"].get("holdout_every") is not None:
         raise InputError("data.holdout_every is for fit; a posterior uses all the data")
@@ -89,7 +94,7 @@ def _tried(task: Task, suffix: str, folder: Path, settings: dict[str, Any]) -> _
     """A group's run, after a single step of it: what the last group refuses must not wait for the first to finish."""
     try:
         item = _Run(task, priors_of(task, settings["prior"]), suffix, folder / f"checkpoint{suffix}.pt")
-        _sample(item, settings, steps=1, warmup=0, undecided="warn", progress=False)
+        _sample(item, settings, steps=1, warmup=0, max_inducing=_TRIAL_POINTS, undecided="warn", progress=False)
     except InputError as error:
         if task.name is None:
             raise
@@ -125,7 +130,7 @@ def _sample_or_keep(item: _Run, runs: list[_Run], folder: Path, settings: dict[s
 
 
 def _how_to_resume(settings: dict[str, Any]) -> str:
-    return f"repeat the command with resume=true output_dir={shlex.quote(settings['output_dir'])}"
+    return f"repeat the command with output_dir={shlex.quote(settings['output_dir'])} resume=true"
 
 
 def _write_draws(folder: Path, runs: list[_Run], posteriors: list[Posterior]) -> None:

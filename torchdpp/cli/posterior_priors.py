@@ -67,7 +67,8 @@ class Marginal:
 
     def interval(self, probability: float) -> tuple[float, float]:
         above = self._whole.sf(self.upper) + self.share * np.array([1 + probability, 1 - probability]) / 2
-        low, high = self._whole.isf(above).tolist()
+        with np.errstate(over="ignore"):
+            low, high = self._whole.isf(above).tolist()
         return low, high
 
     @property
@@ -130,9 +131,9 @@ def _default(name: str, slot: Slot, typical: Any, task: Task) -> list[str]:
     """Centered where a fit would start. They are rounded, so that what is printed is exactly what is used."""
     centers = np.ravel(typical).tolist()
     if name == "loc":
-        spreads = torch.cat(task.train).std(dim=0).tolist()
+        deviations, scales = torch.cat(task.train).std(dim=0).tolist(), np.ravel(task.model.parameter_values()["scale"])
         # A fixed scale allows points that do not vary along an axis.
-        spreads = [spread or scale for spread, scale in zip(spreads, task.model.measure.scale.tolist(), strict=True)]
+        spreads = [deviation or float(scale) for deviation, scale in zip(deviations, scales, strict=True)]
         digits = [1 - math.floor(math.log10(spread)) for spread in spreads]
         return [f"normal:{round(c, n)}:{round(s, n)}" for c, s, n in zip(centers, spreads, digits, strict=True)]
     if not (torch.as_tensor(slot.lower) >= 0).all():
@@ -147,7 +148,7 @@ def _marginals(key: str, value: Any, slot: Slot) -> list[Marginal]:
         raise InputError(f"{key} must be one prior{f' or a list of {count}' * (count > 1)}, not a list of {len(texts)}")
     ends = (torch.as_tensor(end).expand(slot.raw.shape).flatten().tolist() for end in (slot.lower, slot.upper))
     parsed = [_parsed(key, text) for text in texts] * (count // len(texts))
-    marginals = [Marginal(*prior, lower, upper) for prior, lower, upper in zip(parsed, *ends, strict=True)]
+    marginals = [Marginal(*prior, *limits) for prior, limits in zip(parsed, zip(*ends, strict=True), strict=True)]
     if len({marginal.family for marginal in marginals}) > 1:
         raise InputError(f"the priors in {key} must be of one family")
     for marginal in marginals:

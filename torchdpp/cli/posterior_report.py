@@ -12,8 +12,10 @@ from torchdpp.cli.fit_job import Task
 from torchdpp.cli.posterior_priors import Marginal, Prior
 from torchdpp.cli.sample_table import _inert
 from torchdpp.mcmc import Posterior
+from torchdpp.measures.base import ContinuousMeasure
 from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.plots.posterior import Row, draw_posterior
+from torchdpp.variational.model import grid_applies
 
 # The usual limits for the rank-normalized diagnostics that ArviZ computes.
 _MOST_R_HAT, _LEAST_ESS_A_CHAIN = 1.01, 100
@@ -59,6 +61,8 @@ def preamble(task: Task, priors: dict[str, Prior], probability: float, estimated
         decimals = _decimals(min(high - low, 10 * abs(low) or math.inf) / 4)
         within = f"{100 * probability:g}% within [{_number(low, decimals)}, {_number(high, decimals)}]"
         rows.append([label, f"{'default prior' if default else 'prior'} {marginal}, {within}"])
+    if isinstance(measure, ContinuousMeasure) and not grid_applies(task.model):
+        rows.append(["note", "this kernel has no grid: a step can take minutes, or stay open; kernel=gaussian is fast"])
     width = max(len(name) for name, _ in rows)
     title = [] if task.name is None else [f"Group {task.name}"]
     return "\n".join([*title, *(f"  {name:{width}}  {text}" for name, text in rows), ""])

@@ -51,7 +51,10 @@ def draw_posterior(rows: Sequence[Row], probability: float, group: str | None, m
 
 def _draw_near(axes: Axes, row: Row, probability: float) -> None:
     # A long tail would leave the bulk a single bar. The bars stay shares of all draws.
-    edges = _edges(*np.quantile(row.draws, [0.001, 0.999]), row.interval[0], 40)
+    low, high = np.quantile(row.draws, [0.001, 0.999])
+    # A chain that never moved has draws of no width.
+    spare = 0 if high > low else abs(low) / 100 or 1
+    edges = np.linspace(low - spare, high + spare, 41)
     tallest = _draw_densities(axes, row, edges, np.linspace(edges[0], edges[-1], 200), logarithmic=False)
     axes.plot(row.interval, [0, 0], "k", linewidth=4, solid_capstyle="butt", label=f"{100 * probability:g}% interval")
     axes.set_ylim(0, 1.15 * tallest)
@@ -73,12 +76,6 @@ def _draw_whole(axes: Axes, row: Row) -> None:
         axes.xaxis.set_minor_formatter(NullFormatter())
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5))
-
-
-def _edges(low: float, high: float, size: float, count: int) -> np.ndarray:
-    """A chain that never moved has draws of no width."""
-    spare = 0 if high > low else abs(size) / 100 or 1
-    return np.linspace(low - spare, high + spare, count + 1)
 
 
 def _draw_densities(axes: Axes, row: Row, edges: np.ndarray, places: np.ndarray, logarithmic: bool) -> float:
