@@ -1,6 +1,6 @@
 """The study of Bardenet and Titsias (section 5.2): a Gaussian-Gaussian model for each group, as m grows.
 
-Their nerve fibres are not public. The pyramidal neurons of Diggle, Lange and Benes (1991), which are also replicated
+We lack their nerve fibres. The pyramidal neurons of Diggle, Lange and Benes (1991), which are also replicated
 patterns in clinical groups, stand in for them. Repulsion is measured by γ = lengthscale / scale along each axis.
 """
 
@@ -249,18 +249,17 @@ def draw_fits(runs: pd.DataFrame, path: Path) -> None:
     for panel in (*gammas, *bounds):
         panel.minorticks_off()
         panel.set_xlabel("inducing points, m")
-    for text in gammas[0].legend(frameon=False).get_texts():
+    for text in gammas[0].legend(frameon=False, loc="lower right").get_texts():
         text.set(**plain())
     bounds[0].set_ylabel("log-likelihood")
-    bounds[0].legend(frameon=False, fontsize=9)
+    bottom.legend(*bounds[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=80)
 
 
-def draw_inducing(inducing: pd.DataFrame, path: Path) -> None:
-    """For the first group, by its first two coordinates. No point of the data is drawn."""
-    name = inducing["group"].iloc[0]
-    by_count = inducing[inducing["group"] == name].groupby("m")
-    figure = Figure(figsize=(0.6 + 1.9 * len(by_count), 4.3), layout="constrained")
+def draw_inducing(name: str, inducing: pd.DataFrame, path: Path) -> None:
+    """By their first two coordinates. No point of the data is drawn."""
+    by_count = inducing.groupby("m")
+    figure = Figure(figsize=(0.6 + 1.9 * len(by_count), 4.7), layout="constrained")
     panels = figure.subplots(2, len(by_count), sharex=True, sharey=True, squeeze=False)
     for column, (m, own) in zip(panels.T, by_count, strict=True):
         for panel, (stage, points) in zip(column, own.groupby("stage", sort=False), strict=True):
@@ -279,7 +278,8 @@ def report(folder: Path) -> None:
     except OSError as error:
         raise td.InputError(f"{folder} does not hold a run of this study: {error.strerror}") from error
     draw_fits(runs, folder / "study-pyramidal.png")
-    draw_inducing(inducing, folder / "study-pyramidal-inducing.png")
+    for number, (name, own) in enumerate(inducing.groupby("group", sort=False), start=1):
+        draw_inducing(name, own, folder / f"inducing-{number}.png")
     publish(folder, tables(runs))
 
 

@@ -205,7 +205,15 @@ def draw_figure(draws: pd.DataFrame, fits: pd.DataFrame, points: pd.DataFrame, c
     needed.bar(counts.index, counts, width=7, color="C0")
     needed.set(yscale="log", ylim=(0.5, None), xlabel="free points needed", title="Decisions")
     for axes, name in zip(scatters, ("alpha", "epsilon"), strict=True):
-        axes.plot(fits["kappa"][1:], fits[name][1:], "o", color="C0", alpha=0.6, markersize=5, label="CMA-ES")
+        axes.plot(
+            fits["kappa"][1:],
+            fits[name][1:],
+            "o",
+            color="C0",
+            alpha=0.6,
+            markersize=5,
+            label=f"{len(fits) - 1} by CMA-ES",
+        )
         axes.plot(fits["kappa"][0], fits[name][0], "+", color="k", markersize=11, label="L-BFGS")
         axes.plot(config.truth.kappa, config.truth[name], "*", color="C3", markersize=9, label="truth")
         axes.set(xscale="log", xlabel="κ", title=f"Fitted {SYMBOLS[name]}")

@@ -104,7 +104,7 @@ def test_group_study_on_a_file_of_ones_own(run, study, tmp_path):
     for path in made:
         path.unlink()
     assert run("pyramidal_groups", f"redraw='{folder}'") == [folder]
-    assert len(made) == 3 and all(path.read_bytes() == contents for path, contents in made.items())
+    assert len(made) == 4 and all(path.read_bytes() == contents for path, contents in made.items())
 
 
 @pytest.mark.parametrize(
