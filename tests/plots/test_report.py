@@ -19,7 +19,7 @@ def test_the_panels_show_the_fit_and_labels_stay_text():
     result = fitted(td.UniformMeasure([(0, 1)] * 2), [points[:4], points], inducing=40)
     figure = td.plot_fit(result, title=r"$\nosuch$", labels=["$a_$", "2020"])
     figure.savefig(io.BytesIO())
-    data, inducing, bounds = figure.axes
+    data, inducing, bounds = figure.axes[:3]
     np.testing.assert_array_equal(data.collections[0].get_offsets(), points)
     np.testing.assert_array_equal(inducing.collections[0].get_offsets(), result.model.inducing_points.detach())
     lines = {line.get_label(): list(line.get_ydata()) for line in bounds.lines}

@@ -1,48 +1,22 @@
 """Realizations and inducing points, drawn in the measure's space. Beyond two axes, the first two are shown."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Ellipse, Rectangle
-from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchdpp.measures.base import ContinuousMeasure
-from torchdpp.measures.counting import CountingMeasure
-from torchdpp.measures.gaussian import GaussianMeasure
-from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.numerics.quadrature import product_points
-from torchdpp.plots.text import plain, shortened
+from torchdpp.plots.patterns import dot_area, draw_in, frame
 from torchdpp.variational.grid import ProductGrid
 from torchdpp.variational.model import VariationalDPP, inducing_shape, kernel_function
 
-_MOST_STRIPS = 20
 _MOST_PER_AXIS = 100
-_OUTLINE: dict[str, Any] = {"fill": False, "edgecolor": "0.3", "linewidth": 1}
 
 
 def draw_realizations(axes: Axes, model: VariationalDPP, realizations: Sequence[Tensor], labels: Sequence[str]) -> None:
-    """On a line, a strip for each pattern. Otherwise the largest alone, since an overlay hides repulsion."""
-    measure, total = model.measure, len(realizations)
-    patterns = [measure.locate(realization).cpu().numpy() for realization in realizations]
-    if measure.dim == 1:
-        for strip, points in enumerate(patterns[:_MOST_STRIPS], start=1):
-            axes.plot(points[:, 0], np.full(len(points), strip), "|", color="tab:blue", markersize=10)
-        shown = min(total, _MOST_STRIPS)
-        axes.set(ylim=(0, shown + 1), ylabel="pattern", yticks=range(1, shown + 1, 1 + shown // 10))
-        title = f"{sum(map(len, patterns)):,} points" + (f", the first {shown} of {total} patterns" * (shown < total))
-    else:
-        if isinstance(measure, CountingMeasure):
-            axes.plot(*measure.candidates(5000).offsets.add(measure.center)[:, :2].T.cpu(), ".", color="0.85", ms=2)
-        points = max(patterns, key=len)
-        color: dict[str, Any] = {"c": points[:, 2]} if measure.dim == 3 else {"color": "tab:blue"}
-        dots = axes.scatter(points[:, 0], points[:, 1], s=_area(len(points)), linewidths=0, zorder=3, **color)
-        if measure.dim == 3:
-            axes.figure.colorbar(dots, ax=axes, shrink=0.7).set_label(shortened(labels[2]), **plain())
-        title = f"{len(points):,} points" + (f", the largest of {total:,} patterns" * (total > 1))
-    _frame(axes, model, title, labels)
+    draw_in(axes, model.measure, realizations, labels)
 
 
 def draw_inducing(axes: Axes, model: VariationalDPP, labels: Sequence[str]) -> None:
@@ -70,35 +44,5 @@ def draw_inducing(axes: Axes, model: VariationalDPP, labels: Sequence[str]) -> N
         axes.plot(columns[0], np.zeros_like(columns[0]), "|", color="tab:red", markersize=10, markeredgewidth=0.5)
         axes.set(yticks=[], ylim=(-1, 1))
     else:
-        axes.scatter(columns[0], columns[1], s=_area(len(points)) / 2, color="tab:red", linewidths=0)
-    _frame(axes, model, title, labels)
-
-
-def _area(count: int) -> float:
-    return float(np.clip(9000 / max(count, 1), 2.4, 18))
-
-
-def _frame(axes: Axes, model: VariationalDPP, title: str, labels: Sequence[str]) -> None:
-    """The window, or two standard deviations of a Gaussian measure, and the labels."""
-    measure = model.measure
-    if isinstance(measure, UniformMeasure | GaussianMeasure):
-        center = measure.center.cpu().numpy()[:2]
-        # A Gaussian's reach at level 2 is two standard deviations.
-        half = np.array([float(axis.reach(2)) for axis in measure.axes()])[:2]
-        if measure.dim == 1:
-            for edge in (center - half, center + half):
-                axes.axvline(edge[0], color="0.3", linewidth=1)
-        elif isinstance(measure, UniformMeasure):
-            axes.add_patch(Rectangle(tuple(center - half), *(2 * half), **_OUTLINE))
-        else:
-            axes.add_patch(Ellipse(tuple(center), *(2 * half), linestyle="--", **_OUTLINE))
-        axes.autoscale_view()
-    # The pad clears the offset that map coordinates put above the axis.
-    axes.set_title(title, pad=14)
-    axes.set_xlabel(shortened(labels[0]), **plain())
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-    if measure.dim > 1:
-        axes.set_ylabel(shortened(labels[1]), **plain())
-        (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
-        if 1 / 8 < (right - left) / (top - bottom) < 8:
-            axes.set_aspect("equal")
+        axes.scatter(columns[0], columns[1], s=dot_area(len(points)) / 2, color="tab:red", linewidths=0)
+    frame(axes, model.measure, title, labels)

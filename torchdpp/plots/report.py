@@ -1,4 +1,4 @@
-"""The picture of a fit: the points, the inducing points, and both bounds over training."""
+"""The picture of a fit: the points beside a simulation, envelopes, the inducing points, and the bounds over training."""
 
 from collections.abc import Sequence
 
@@ -9,47 +9,69 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchdpp.errors import InputError
+from torchdpp.measures.base import ContinuousMeasure
+from torchdpp.plots.checks import draw_checks
 from torchdpp.plots.points import draw_inducing, draw_realizations
-from torchdpp.plots.text import plain, shortened
+from torchdpp.plots.sheet import headline, rows_for
+from torchdpp.plots.simulations import seeded, simulate, work_per_row
+from torchdpp.plots.simulations_variational import variational_planner
+from torchdpp.plots.spatial import draw_spatial_report, remarks_on
+from torchdpp.spatial.result import SpatialFit
 from torchdpp.training.result import FitResult
 
-_MOST_ROWS = 12
 _VERDICTS = {True: "repulsion", False: "no repulsion", None: "repulsion undecided"}
 
 
-def plot_fit(result: FitResult, *, title: str | None = None, labels: Sequence[str] | None = None) -> Figure:
+def plot_fit(
+    result: FitResult | SpatialFit, *, title: str | None = None, labels: Sequence[str] | None = None, seed: int = 0
+) -> Figure:
     """The figure that ``torchdpp fit`` saves as ``report.png``. It needs no display; call its ``savefig``.
 
+    Point patterns are shown beside a simulation, and within the envelopes of up to 39. Where those would take more
+    than about ten seconds there are fewer, or none, and the figure says so.
+
     Args:
-        result: What :func:`torchdpp.fit` returned.
+        result: What :func:`torchdpp.fit` or a spatial model's ``fit`` returned.
         title: A name for the data.
         labels: Names for the coordinates.
+        seed: For the simulations. The global generators are left alone.
     """
-    if not isinstance(result, FitResult):
-        raise InputError(f"result must be what td.fit returns, not {type(result).__name__}")
-    dim = result.model.measure.dim
+    if not isinstance(result, FitResult | SpatialFit):
+        raise InputError(f"result must be what td.fit or a spatial model's fit returns, not {type(result).__name__}")
+    dim = result.model.measure.dim if isinstance(result, FitResult) else result.model.dim
     if labels is not None and len(labels) != dim:
         raise InputError(f"labels must name all {dim} coordinates, not {len(labels)}")
-    return draw_report([(result, title, labels or "xyz")])
+    if isinstance(result, FitResult):
+        return draw_report([(result, title, labels or "xyz")], seed=seed)
+    fit = (result.model, result.realizations, result.window, title, labels or "xyz")
+    return draw_spatial_report([fit], remarks=[remarks_on(result)], seed=seed)
 
 
 @torch.no_grad()
-def draw_report(fits: Sequence[tuple[FitResult, str | None, Sequence[str]]]) -> Figure:
-    """A row for each (result, title, coordinate names)."""
-    shown = fits[:_MOST_ROWS]
-    figure = Figure(figsize=(13, 4.4 * len(shown)), dpi=110, layout="constrained")
-    if len(shown) < len(fits):
-        figure.suptitle(f"The first {len(shown)} of {len(fits)} fits")
-    for row, (result, title, labels) in zip(figure.subfigures(len(shown), squeeze=False)[:, 0], shown, strict=True):
-        row.suptitle(_headline(result, title), fontweight="bold", **plain())
-        points, inducing, bounds = row.subplots(1, 3, width_ratios=(1, 1, 1.15))
-        draw_realizations(points, result.model, result.realizations, labels)
-        draw_inducing(inducing, result.model, labels)
+def draw_report(fits: Sequence[tuple[FitResult, str | None, Sequence[str]]], *, seed: int = 0) -> Figure:
+    """A block for each (result, title, coordinate names)."""
+    generator = seeded(seed)
+    figure, rows = rows_for([1 + isinstance(result.model.measure, ContinuousMeasure) for result, _, _ in fits])
+    for row, (result, title, labels) in zip(rows, fits, strict=False):
+        headline(row, title, _facts(result))
+        model, patterns = result.model, result.realizations
+        if isinstance(model.measure, ContinuousMeasure):
+            grid = row.add_gridspec(2, 3, width_ratios=(1, 1, 1.15))
+            # What every report has comes first among the figure's axes.
+            points, inducing, bounds, twin, *panels = (row.add_subplot(grid[cell]) for cell in (0, 3, 4, 1, 2, 5))
+            draw_realizations(points, model, patterns, labels)
+            simulations = simulate(variational_planner(model), len(patterns), work_per_row(len(rows)), generator)
+            envelopes = dict(zip("LG", panels, strict=True))
+            draw_checks((points, twin), envelopes, model.measure, patterns, simulations, labels)
+        else:
+            points, inducing, bounds = row.subplots(1, 3, width_ratios=(1, 1, 1.15))
+            draw_realizations(points, model, patterns, labels)
+        draw_inducing(inducing, model, labels)
         _draw_bounds(bounds, result)
     return figure
 
 
-def _headline(result: FitResult, title: str | None) -> str:
+def _facts(result: FitResult) -> list[str]:
     values = result.model.parameter_values()
     parts = [
         f"{name} {' × '.join(f'{number:.4g}' for number in np.ravel(value))}"
@@ -60,7 +82,7 @@ def _headline(result: FitResult, title: str | None) -> str:
         parts.append(f"gain over Poisson {result.gain.lower:.2f} ({_VERDICTS[result.repulsion]})")
     if not result.converged:
         parts.append("NOT CONVERGED")
-    return ("" if title is None else f"{shortened(title)}: ") + ", ".join(parts)
+    return parts
 
 
 def _draw_bounds(axes: Axes, result: FitResult) -> None:

@@ -13,13 +13,8 @@ from torchdpp.numerics.inputs import as_points, as_real, as_tensor
 from torchdpp.windows import BoxWindow
 
 
-def as_patterns(points: Any, dim: int) -> list[Tensor]:
-    """One pattern of shape (n, d), or a list of such, as a list."""
-    return [as_points(pattern, name, dim).detach() for name, pattern in _named(points, dim)]
-
-
 def patterns_in(points: Any, window: BoxWindow) -> list[Tensor]:
-    """The same, refused unless all of them lie in the window."""
+    """One pattern of shape (n, d) or a list of such, as a list. All must lie in the window."""
     patterns = []
     for name, given in _named(points, window.dim):
         pattern = as_points(given, name, window.dim).detach()

@@ -1,0 +1,163 @@
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from gpytorch import kernels
+from oracles import hard_core
+
+import torchdpp as td
+from torchdpp.plots import report, simulations_variational
+from torchdpp.plots.simulations import Budget, seeded, simulate, stationary_planner
+from torchdpp.plots.simulations_variational import variational_planner
+from torchdpp.plots.spatial import draw_spatial_report
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchdpp.ConvergenceWarning")
+
+SQUARE = td.BoxWindow([(0, 1), (0, 1)])
+
+
+def model_of(kernel, lengthscale, measure, inducing="auto"):
+    for part in kernel.modules():
+        if getattr(part, "has_lengthscale", False):
+            part.lengthscale = lengthscale
+    return td.VariationalDPP(kernel, measure, inducing)
+
+
+def square(mass):
+    return td.UniformMeasure(SQUARE, mass)
+
+
+def words(axes):
+    return " ".join(" ".join([axes.get_title(), axes.get_xlabel(), *(text.get_text() for text in axes.texts)]).split())
+
+
+def curve(axes, label):
+    return next(line for line in axes.lines if line.get_label() == label).get_data()
+
+
+@pytest.fixture(scope="module")
+def result():
+    model = td.VariationalDPP(kernels.RBFKernel(), square(1))
+    return td.fit(model, [hard_core(15, 0.12, 0)], max_epochs=2, refine=False)
+
+
+def test_a_variational_report_has_a_seeded_simulation_and_envelopes(result):
+    states = torch.get_rng_state(), np.random.get_state()[1].copy()
+    first, again, other = (td.plot_fit(result, seed=seed).axes for seed in (0, 0, 1))
+    data, _, _, twin, l_panel, g_panel = first
+    shown = [axes[3].collections[0].get_offsets().tolist() for axes in (first, again, other)]
+    assert shown[0] == shown[1] != shown[2]
+    assert twin.get_title() == f"Simulation: {len(shown[0])} points" and twin.get_xlim() == data.get_xlim()
+    assert words(l_panel) == "L(r) − r: 95% pointwise envelope r"
+    r, values = curve(l_panel, "data")
+    np.testing.assert_allclose(values + r, td.spatial.l_function(result.realizations, SQUARE, r), atol=1e-15)
+    r, values = curve(g_panel, "data")
+    np.testing.assert_array_equal(values, td.spatial.g_function(result.realizations, SQUARE, r))
+    assert torch.equal(states[0], torch.get_rng_state()) and (states[1] == np.random.get_state()[1]).all()
+
+
+@pytest.mark.parametrize(
+    ("sampler", "model"),
+    [
+        ("rejection", lambda: model_of(kernels.RBFKernel(), 0.03, square(15))),
+        ("on_grids", lambda: model_of(kernels.RBFKernel(), 0.2, td.UniformMeasure([(5, 6), (-9, -8)], 60))),
+        ("on_grids", lambda: model_of(kernels.MaternKernel(2.5), 0.3, td.UniformMeasure([(2, 3)], 40))),
+        ("hermite", lambda: model_of(kernels.RBFKernel(), 0.5, td.GaussianMeasure([9, -9], 1, 40))),
+        ("coupling", lambda: model_of(kernels.MaternKernel(2.5), 0.15, square(15))),
+        ("on_free_points", lambda: model_of(kernels.RQKernel(), 0.5, square(30), 60)),
+    ],
+)
+@torch.no_grad()
+def test_each_sampler_draws_from_the_model(sampler, model):
+    model = model()
+    samplers = simulations_variational._Samplers(model, Budget(10), np.random.default_rng(0))
+    plan = next(getattr(samplers, sampler)())
+    draws, size = plan.draw(100), model.expected_size()
+    sizes = np.array([len(draw) for draw in draws])
+    error = 4 * sizes.std() / 10 + plan.tolerance
+    assert size.lower - error < sizes.mean() < size.upper + error
+    np.testing.assert_allclose(torch.cat(draws).mean(dim=0), model.measure.center, atol=0.12)
+
+
+@torch.no_grad()
+def test_less_budget_gives_fewer_simulations_and_says_so(result, monkeypatch):
+    planner = stationary_planner(td.spatial.GaussianDPP(20, 0.1), SQUARE)
+    work = planner(Budget(1), seeded(0)).work
+    assert [simulate(planner, 1, draws * work, seeded(0)).count for draws in (40, 38, 10, 5, 2, 0.5)] == [
+        39,
+        19,
+        9,
+        4,
+        1,
+        0,
+    ]
+    plan = variational_planner(result.model)(Budget(10), seeded(0))
+    for draws, title in ((12, "80% pointwise envelope"), (2, "1 simulation, no envelope")):
+        monkeypatch.setattr(report, "variational_planner", lambda _, n=draws: lambda *_: plan._replace(work=10 / n))
+        text = words(td.plot_fit(result).axes[4])
+        assert title in text and "39 simulations would take too long" in text
+
+
+def test_a_wide_tolerance_is_stated(result):
+    rough = model_of(kernels.RQKernel() + kernels.LinearKernel(), 0.4, square(20), 40)
+    assert "total variation of 0." in words(td.plot_fit(replace(result, model=rough)).axes[4])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: model_of(kernels.RBFKernel(), 0.005, square(1e5)),
+        lambda: model_of(kernels.RBFKernel(), 0.01, td.GaussianMeasure([0, 0], 1, 1e12)),
+        lambda: model_of(kernels.MaternKernel(0.5), 0.2, square(1e5), 12),
+    ],
+)
+def test_a_model_too_costly_to_simulate_leaves_its_reason(result, model):
+    axes = td.plot_fit(replace(result, model=model())).axes
+    assert "Not simulated: " in words(axes[3]) and "No envelope" in words(axes[4])
+    assert axes[0].get_title() == "15 points"
+
+
+def test_a_sampler_that_fails_does_not_fail_the_report(monkeypatch):
+    def fail(*arguments, **options):
+        raise RuntimeError(r"no $\luck$")
+
+    monkeypatch.setattr(td.spatial.GaussianDPP, "sample_points", fail)
+    figure = draw_spatial_report([(td.spatial.GaussianDPP(9, 0.1), [hard_core(9, 0.1, 0)], SQUARE, None, "xy")])
+    figure.savefig(io.BytesIO())
+    assert r"Not simulated: no $\luck$" in words(figure.axes[1])
+
+
+def test_many_patterns_are_pooled_as_far_as_is_cheap(result):
+    patterns = [torch.as_tensor(hard_core(5 + seed % 7, 0.1, seed)) for seed in range(60)]
+    assert "2 patterns pooled" in words(td.plot_fit(replace(result, realizations=patterns[:2])).axes[4])
+    panel = td.plot_fit(replace(result, realizations=patterns)).axes[4]
+    pooled = int(words(panel).partition("the first ")[2].removesuffix(" of 60 patterns"))
+    r, values = curve(panel, "data")
+    np.testing.assert_allclose(values + r, td.spatial.l_function(patterns[:pooled], SQUARE, r), atol=1e-15)
+
+
+def test_a_spatial_fit_is_drawn():
+    fit = td.spatial.GaussianDPP.fit([hard_core(25, 0.1, 0)], SQUARE)
+    figure = td.plot_fit(fit, title="trees", labels=["east", "north"])
+    figure.savefig(io.BytesIO())
+    assert figure.subfigs[0].get_suptitle().startswith("trees: GaussianDPP, intensity 25, alpha")
+    assert figure.axes[1].get_title().startswith("Simulation: ") and figure.axes[1].get_xlabel() == "east"
+    assert all("95% pointwise envelope" in axes.get_title() for axes in figure.axes[2:])
+    with pytest.raises(td.InputError, match="all 2 coordinates"):
+        td.plot_fit(fit, labels=["east"])
+
+
+def test_spatial_groups_of_any_dimension_and_size_are_drawn():
+    gaussian = td.spatial.GaussianDPP
+    figure = draw_spatial_report(
+        [
+            (gaussian(9, 0.04, dim=1), [hard_core(9, 0.05, 0, dim=1)], [(0, 1)], "line", "x"),
+            (gaussian(12, 0.1, dim=3), [hard_core(12, 0.1, 0, dim=3)], [(0, 1)] * 3, "cube", "xyz"),
+            (gaussian(0.01, 0.1), [[(0.5, 0.5)]], SQUARE, "tiny", "xy"),
+        ]
+    )
+    figure.savefig(io.BytesIO())
+    line, cube, tiny = (words(row.axes[2]) for row in figure.subfigs)
+    assert "95% pointwise" in line and "95% pointwise" in cube and "Too few points" in tiny
