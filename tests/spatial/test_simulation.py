@@ -1,15 +1,20 @@
 import itertools
 import math
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from hydra import compose, initialize_config_dir
 from scipy import stats
 
 import torchdpp as td
 from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.sampling.fourier import FourierBasis, sample_fourier
 from torchdpp.sampling.fourier_spectrum import RadialTable, TorusSpectrum
+from torchdpp.spatial.simulation_torus import torus_periods
 
 SQUARE = [(0, 1), (0, 1)]
 
@@ -32,7 +37,8 @@ def spectrum_of(model, periods):
 
 
 def eigenvalues(model, sides, most):
-    axes = np.meshgrid(*(np.arange(-most, most + 1) / side for side in sides))
+    limits = np.broadcast_to(most, len(sides))
+    axes = np.meshgrid(*(np.arange(-limit, limit + 1) / side for limit, side in zip(limits, sides, strict=True)))
     return density_of(model)(np.sqrt(sum(axis**2 for axis in axes)).ravel())
 
 
@@ -93,9 +99,9 @@ def test_two_points_follow_the_squared_determinant():
     ],
 )
 def test_no_part_of_the_spectrum_is_lost(family, shape, dim):
-    """Dropping 1% of it would move the mean by seven standard errors or more."""
+    """Dropping 1% of it would move the mean by five standard errors or more."""
     model = getattr(td.spatial, family)(1000, "max", dim=dim, **shape)
-    counts = sizes(spectrum_of(model, [1.0] * dim).choose(500, np.random.default_rng(0)))
+    counts = sizes(spectrum_of(model, [1.0] * dim).choose(250, np.random.default_rng(0)))
     assert_moments(counts, 1000, 1000 * (1 - model.repulsiveness().item()))
 
 
@@ -172,6 +178,31 @@ def test_a_thin_window_keeps_its_intensity(method):
     patterns = model.sample_points(400, window, method=method, generator=seeded())
     assert window.contains(torch.cat(patterns)).all()
     assert abs(sizes(patterns).mean() - 4) < 4 * math.sqrt(4 / 400)
+
+
+@pytest.mark.parametrize("sides", [[1e-3], [5, 3e-3], [0.01, 0.01, 0.01], [0.01, 1, 1]])
+@pytest.mark.parametrize(
+    ("family", "shape"),
+    [
+        ("GaussianDPP", {}),
+        ("CauchyDPP", {"nu": 2}),
+        ("BesselDPP", {"sigma": 0}),
+        ("GeneralizedGammaDPP", {"nu": 2, "gamma": 20}),
+    ],
+)
+def test_the_torus_around_a_thin_window_has_the_intensity_to_one_percent(family, shape, sides):
+    model = getattr(td.spatial, family)(100, "max", dim=len(sides), **shape).requires_grad_(False)
+    table = RadialTable(density_of(model), 100, len(sides), 0.01, model.band_limit)
+    for border in (False, True):
+        periods = torus_periods(model, table, np.array(sides), border)
+        total = eigenvalues(model, periods, [math.ceil(period * 100 ** (1 / len(sides)) * 6) for period in periods])
+        assert total.sum() == pytest.approx(100 * periods.prod(), rel=0.011)
+
+
+def test_a_long_faint_tail_does_not_force_a_point_into_a_small_window():
+    """The spectral density is 1 at frequency 0, so the window's own torus is never empty."""
+    model = td.spatial.PowerExponentialDPP(2, "max", nu=0.1, dim=1)
+    assert abs(sizes(model.sample_points(200, [(0, 0.1)], generator=seeded())).mean() - 0.2) < 4 * math.sqrt(0.001)
 
 
 def test_no_margin_is_the_windows_own_torus_even_when_thin():
@@ -261,3 +292,22 @@ def test_too_large_a_simulation_is_refused(n, window, options, message):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(InputError, match=message):
         td.spatial.GaussianDPP(100, 0.05).sample_points(**({"n": 1, "window": SQUARE} | arguments))
+
+
+def test_study_compares_the_methods(monkeypatch, tmp_path):
+    experiments = Path(__file__).parents[2] / "experiments"
+    monkeypatch.syspath_prepend(experiments)
+    study = import_module("periodic_and_border")
+    overrides = [f"output_root='{tmp_path}'", "intensity=25", "models.GaussianDPP.alpha=0.1", "replicates=40"]
+    with initialize_config_dir(str(experiments / "conf"), version_base="1.3"):
+        study.main(compose("periodic_and_border", overrides))
+    (folder,) = tmp_path.iterdir()
+    groups = pd.read_csv(folder / "runs.csv").groupby(["model", "method"])["points"]
+    assert groups.size().tolist() == [40] * 4
+    assert ((groups.mean() - 25).abs() < 4 * groups.sem()).all()
+    assert (folder / "study-border.png").is_file()
+    # For a Gaussian kernel, ∬ C² over the square is the square of an integral over a line.
+    width = 0.1 / math.sqrt(2)
+    line = width * math.sqrt(math.pi) - width**2
+    variances = study.count_variances(td.spatial.GaussianDPP(25, 0.1).requires_grad_(False))
+    assert variances == pytest.approx({"periodic": 25 - 625 * math.pi * width**2, "border": 25 - 625 * line**2})

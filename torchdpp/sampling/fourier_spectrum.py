@@ -42,6 +42,8 @@ class RadialTable:
         peaks: The highest value seen on each ring.
         shares: Each ring's share of the integral of φ.
         beyond: The share past the last ring.
+        mismatch: How far the shares are from summing to one, which measures the quadrature's error.
+        nodes, masses: The frequencies of the quadrature, and the share that each stands for.
     """
 
     def __init__(self, density: Density, intensity: float, dim: int, lowest: float, band_limit: float | None) -> None:
@@ -52,6 +54,7 @@ class RadialTable:
         if band_limit is not None and band_limit < edges[-1]:
             edges = np.append(edges[edges < band_limit], band_limit)
         self.peaks, self.shares, self.beyond = np.empty(0), np.empty(0), 0.0
+        self.nodes, self.masses = np.empty(0), np.empty(0)
         for start in range(0, len(edges) - 1, _RINGS_AT_ONCE):
             self._extend(edges[start : start + _RINGS_AT_ONCE + 1])
             if self.shares.sum() > 0.999 and self.shares[-2:].max() < _NEGLIGIBLE and band_limit is None:
@@ -60,7 +63,8 @@ class RadialTable:
         # Only a tail like that of Matérn ν < 0.1, or a vanishing range, leaves anything past the last ring.
         if len(self.shares) == _MOST_RINGS and self.shares[-1] >= _NEGLIGIBLE * total:
             self.beyond = max(1 - total, 0.0)
-        if abs(total + self.beyond - 1) > _MOST_MISMATCH:
+        self.mismatch = abs(total + self.beyond - 1)
+        if self.mismatch > _MOST_MISMATCH:
             raise InputError(
                 f"the spectral density integrates to {total:.3g} times the intensity on a grid of 100 frequencies "
                 "an octave; it is not normalized, or has a peak too narrow to simulate"
@@ -75,7 +79,9 @@ class RadialTable:
         unit = self.intensity ** (1 / self.dim)
         terms = values[:, 1:-1] * (radii[:, 1:-1] / unit) ** (self.dim - 1) * (halves / unit)
         self.peaks = np.append(self.peaks, values.max(axis=1))
-        self.shares = np.append(self.shares, _SPHERE[self.dim] * terms @ _WEIGHTS)
+        masses = _SPHERE[self.dim] * terms * _WEIGHTS
+        self.shares = np.append(self.shares, masses.sum(axis=1))
+        self.nodes, self.masses = np.append(self.nodes, radii[:, 1:-1]), np.append(self.masses, masses)
 
     def half_width(self) -> float:
         """About the highest frequency at which φ is half its peak."""

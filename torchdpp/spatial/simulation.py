@@ -18,6 +18,7 @@ from torchdpp.numerics.memory import require_memory
 from torchdpp.sampling.fourier import sample_fourier
 from torchdpp.sampling.fourier_spectrum import RadialTable, TorusSpectrum
 from torchdpp.sampling.randomness import numpy_generator
+from torchdpp.spatial.simulation_torus import torus_periods
 from torchdpp.windows import BoxWindow
 
 if TYPE_CHECKING:
@@ -26,11 +27,6 @@ if TYPE_CHECKING:
 
 METHODS = ("periodic", "border")
 
-# The share by which a point's images along one axis of the torus may change the intensity.
-_IMAGE_SHARE = 0.005
-_IMAGES = 16
-# No axis is lengthened beyond this many waves of the spectrum's half-width. It stops the kernels that ring for ever.
-_MOST_WAVES = 3.0
 # What a tensor costs beyond its numbers, in floats.
 _TENSOR_FLOATS = 64
 
@@ -53,7 +49,7 @@ def sample_points(
         window: A box of the model's dimension.
         method: "periodic" wraps the window into a torus, so points repel across opposite edges. "border" takes a
             torus twice as long on each axis, and 2ᵈ times the points. An axis so short that the wrapping would
-            change the intensity by over 0.5% is lengthened.
+            change the intensity by about 1% is lengthened.
         generator: The source of randomness; by default PyTorch's global one.
         margin: Make the torus exactly this much longer than the window on each axis, whatever the method.
             With 0, the law is that of the periodic likelihood on any window.
@@ -67,11 +63,11 @@ def sample_points(
     periods = sides + _checked_margin(margin) if margin is not None else sides * (2 if method == "border" else 1)
     _require_room(intensity, periods, window, count)
     table = _radial_table(model, periods)
-    if margin is None and sides.min() < _MOST_WAVES / table.half_width():
-        shortest = _shortest_period(model, _MOST_WAVES / table.half_width(), sides.min())
-        periods = np.maximum(sides, shortest) + (sides if method == "border" else 0)
+    if margin is None:
+        periods = torus_periods(model, table, sides, border=method == "border")
         _require_room(intensity, periods, window, count)
-        table = _radial_table(model, periods)
+        if periods.max() * table.edges[0] >= 1:
+            table = _radial_table(model, periods)
 
     spectrum, (lower, upper) = TorusSpectrum(table, periods.tolist()), np.array(window.bounds).T
     patterns: list[Tensor] = []
@@ -117,20 +113,3 @@ def _radial_table(model: "StationaryDPP", periods: np.ndarray) -> RadialTable:
 
     limit = None if model.band_limit is None else float(model.band_limit)
     return RadialTable(density, float(model.intensity), model.dim, 0.5 / periods.max(), limit)
-
-
-def _shortest_period(model: "StationaryDPP", longest: float, side: float) -> float:
-    """The period, from ``side`` to ``longest``, above which wrapping an axis leaves the intensity as it is.
-
-    By Poisson's summation formula, the intensity on a torus is the kernel summed over a point's images.
-    """
-    multiples = torch.arange(1, _IMAGES + 1, dtype=torch.float64, device=model.intensity.device)
-    passed = longest
-    while passed > side:
-        periods = np.maximum(passed * 2.0 ** (-np.arange(1, 17) / 8), side)
-        images = model.kernel(multiples.new_tensor(periods)[:, None] * multiples)
-        for period, share in zip(periods, (2 * images.sum(dim=1) / model.intensity).tolist(), strict=True):
-            if abs(share) > _IMAGE_SHARE:
-                return passed
-            passed = float(period)
-    return passed
