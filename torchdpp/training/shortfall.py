@@ -1,6 +1,7 @@
 """Whether a fit has converged, and if not, why."""
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor
