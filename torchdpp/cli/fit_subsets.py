@@ -11,7 +11,7 @@ from torchdpp.cli.fit_job import Job, Task, held_out
 from torchdpp.cli.settings import reader_options
 from torchdpp.cli.subset_baseline import independent_items, item_counts
 from torchdpp.cli.subset_models import build_subset_model
-from torchdpp.cli.summary import _count, _interval, _numbers, _pair
+from torchdpp.cli.summary import bounds_record, counted, interval_text, numbers_text
 from torchdpp.data.cells import shown
 from torchdpp.data.subsets import read_subsets
 from torchdpp.errors import InputError
@@ -54,7 +54,7 @@ class SubsetsJob(Job):
             return f"embeddings of rank {self.rank}"
         name = str(kernel.get("base", kernel)["_target_"]).rpartition(".")[2]
         network = "a network's embedding of " if "base" in kernel else ""
-        return f"{name} on {network}{_count(len(self.subsets.columns), 'feature')}{_QUALITIES[self.quality]}"
+        return f"{name} on {network}{counted(len(self.subsets.columns), 'feature')}{_QUALITIES[self.quality]}"
 
     def _scorable(self, train: list[Tensor], later: list[Tensor]) -> list[Tensor]:
         """Parameters of an item that is never seen tend to give it probability zero, and its baskets with it."""
@@ -80,10 +80,10 @@ class SubsetsJob(Job):
             "model": self.description,
             "rank": self.rank,
             "parameters": {name: value for name, value in values.items() if np.size(value) <= _MOST_NUMBERS},
-            "log_likelihood": _pair(result.log_likelihood),
+            "log_likelihood": bounds_record(result.log_likelihood),
             "converged": result.converged,
             "message": result.message,
-            "validation_log_likelihood": _pair(result.validation_log_likelihood),
+            "validation_log_likelihood": bounds_record(result.validation_log_likelihood),
             "mean_log_likelihood": _mean(result.log_likelihood, len(task.train)),
             "mean_validation_log_likelihood": _mean(result.validation_log_likelihood, len(task.validation)),
             "independent_items": {
@@ -92,7 +92,7 @@ class SubsetsJob(Job):
                 "never_empty_mean_validation_log_likelihood": self.baseline.never_empty,
                 "smoothed": self.baseline.smoothed,
             },
-            "expected_size": _pair(model.expected_size()),
+            "expected_size": bounds_record(model.expected_size()),
             "mean_size": sum(map(len, task.train)) / len(task.train),
             "baskets": len(task.train),
             "validation_baskets": len(task.validation),
@@ -111,9 +111,9 @@ class SubsetsJob(Job):
 
         held = f", and {entry['validation_baskets']:,} held out" if entry["validation_baskets"] else ""
         rows = [
-            ("data", f"{_count(entry['baskets'], 'basket')}{held}, of {_count(entry['items'], 'item')}"),
+            ("data", f"{counted(entry['baskets'], 'basket')}{held}, of {counted(entry['items'], 'item')}"),
             ("model", self.description),
-            *((name, _numbers(value)) for name, value in entry["parameters"].items()),
+            *((name, numbers_text(value)) for name, value in entry["parameters"].items()),
             ("log-likelihood", scores("mean_log_likelihood")),
             *([("held out", scores("mean_validation_log_likelihood"))] if held else []),
             ("gap", f"{result.log_likelihood.gap:.2g} on the total"),
@@ -158,9 +158,9 @@ def prepare(settings: dict[str, Any]) -> Job:
 
 
 def _mean(total: Bounds | None, count: int) -> dict[str, float] | None:
-    return None if total is None else _pair(Bounds(total.lower / count, total.upper / count))
+    return None if total is None else bounds_record(Bounds(total.lower / count, total.upper / count))
 
 
 def _value(pair: dict[str, float]) -> str:
     """One number if both ends round to it."""
-    return f"{pair['lower']:.3f}" if f"{pair['lower']:.3f}" == f"{pair['upper']:.3f}" else _interval(pair)
+    return f"{pair['lower']:.3f}" if f"{pair['lower']:.3f}" == f"{pair['upper']:.3f}" else interval_text(pair)

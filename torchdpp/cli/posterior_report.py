@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from torchdpp.cli.fit_job import Task
 from torchdpp.cli.posterior_priors import Marginal, Prior
-from torchdpp.cli.sample_table import _inert
+from torchdpp.cli.sample_table import inert
 from torchdpp.mcmc import Posterior
 from torchdpp.measures.base import ContinuousMeasure
 from torchdpp.measures.uniform import UniformMeasure
@@ -139,7 +139,7 @@ def draws_table(name: str | None, posterior: Posterior) -> pd.DataFrame:
     columns = {"chain": chain, "draw": draw} | _columns(posterior) | steps
     frame = pd.DataFrame({key: values.ravel() for key, values in columns.items()})
     if name is not None:
-        frame.insert(0, "group", _inert(name))
+        frame.insert(0, "group", inert(name))
     return frame
 
 

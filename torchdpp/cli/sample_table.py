@@ -19,7 +19,7 @@ _FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@＝＋－＠])""")
 
 def write_patterns(path: Path, draws: Sequence[Tensor], dim: int) -> None:
     rows = ([number, *point] for number, draw in enumerate(draws, start=1) for point in draw.tolist())
-    _write(path, ["realization", *"xyz"[:dim]], rows)
+    write_rows(path, ["realization", *"xyz"[:dim]], rows)
 
 
 def write_subsets(path: Path, draws: Sequence[Tensor], items: Features) -> None:
@@ -29,22 +29,22 @@ def write_subsets(path: Path, draws: Sequence[Tensor], items: Features) -> None:
     def rows() -> Iterator[list[Any]]:
         for number, draw in enumerate(draws, start=1):
             for index, values in zip(draw.tolist(), items.values[draw, : len(names)].tolist(), strict=True):
-                yield [number, index, *([] if items.label is None else [_inert(items.labels[index])]), *values]
+                yield [number, index, *([] if items.label is None else [inert(items.labels[index])]), *values]
 
     header = ["realization", "index"]
     for name in names if items.label is None else [items.label, *names]:
         while folded(name) in map(folded, header):
             name += "_"
         header.append(name)
-    _write(path, list(map(_inert, header)), rows())
+    write_rows(path, list(map(inert, header)), rows())
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """The text with an apostrophe before anything that a spreadsheet would run."""
     return text if spelled_number(text, ".") is not None else _FORMULA.sub("'", text)
 
 
-def _write(path: Path, header: list[str], rows: Iterable[list[Any]]) -> None:
+def write_rows(path: Path, header: list[str], rows: Iterable[list[Any]]) -> None:
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", errors="backslashreplace", newline="")
         writer = csv.writer(text)

@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchdpp.cli.sample_table import _inert, _write
+from torchdpp.cli.sample_table import inert, write_rows
 from torchdpp.data.cells import listed, shown
 from torchdpp.data.subsets import near_miss, positions
 from torchdpp.errors import InputError
@@ -111,8 +111,8 @@ def rank_next(model: VariationalDPP, measure: CountingMeasure, settings: dict[st
     order = scores.argsort(descending=True, stable=True)[:possible][:top]
     names, chances = item_names(measure), scores.softmax(dim=0)[order].tolist()
     ranked = list(enumerate(zip(order.tolist(), chances, strict=True), start=1))
-    rows = ([place, item, _inert(names[item]), chance] for place, (item, chance) in ranked)
-    _write(path, ["rank", "index", "item", "probability"], rows)
+    rows = ([place, item, inert(names[item]), chance] for place, (item, chance) in ranked)
+    write_rows(path, ["rank", "index", "item", "probability"], rows)
     after = listed([names[item] for item in basket]) if basket else "an empty basket"
     lines = [
         f"  {place:4}  {chance:<9.4g}  {_printable(names[item])}" for place, (item, chance) in ranked[:_MOST_PRINTED]

@@ -12,7 +12,7 @@ from torchdpp.training.baseline import chance_gain
 from torchdpp.training.result import FitResult
 from torchdpp.variational.model import inducing_shape
 
-_WINDOW_SOURCES = {
+WINDOW_SOURCES = {
     "given": "as given",
     "file": "from the data",
     "estimated": "estimated from the range of the points; set data.window if you know it",
@@ -30,14 +30,14 @@ def record(group: PatternGroup, result: FitResult) -> dict[str, Any]:
     return {
         "group": group.name,
         "parameters": model.parameter_values(),
-        "log_likelihood": _pair(result.log_likelihood),
+        "log_likelihood": bounds_record(result.log_likelihood),
         "converged": result.converged,
         "message": result.message,
-        "expected_size": _pair(model.expected_size()),
+        "expected_size": bounds_record(model.expected_size()),
         "poisson_log_likelihood": result.poisson_log_likelihood,
-        "gain_over_poisson": _pair(result.gain),
+        "gain_over_poisson": bounds_record(result.gain),
         "repulsion": result.repulsion,
-        "validation_log_likelihood": _pair(result.validation_log_likelihood),
+        "validation_log_likelihood": bounds_record(result.validation_log_likelihood),
         "patterns": len(result.realizations),
         "points": sum(map(len, result.realizations)),
         "columns": group.columns,
@@ -52,17 +52,17 @@ def record(group: PatternGroup, result: FitResult) -> dict[str, Any]:
 
 def table(group: PatternGroup, result: FitResult, entry: dict[str, Any]) -> str:
     """The lines to print for a fit and its record."""
-    rows = [("data", f"{_count(entry['points'], 'point')} in {_count(entry['patterns'], 'pattern')}")]
+    rows = [("data", f"{counted(entry['points'], 'point')} in {counted(entry['patterns'], 'pattern')}")]
     if isinstance(result.model.measure, UniformMeasure):
-        rows.append(("window", f"{group.window} ({_WINDOW_SOURCES[group.window_source]})"))
-    rows += [(name, _numbers(value)) for name, value in entry["parameters"].items()]
-    rows.append(("log-likelihood", f"{_interval(entry['log_likelihood'])}, gap {result.log_likelihood.gap:.2g}"))
+        rows.append(("window", f"{group.window} ({WINDOW_SOURCES[group.window_source]})"))
+    rows += [(name, numbers_text(value)) for name, value in entry["parameters"].items()]
+    rows.append(("log-likelihood", f"{interval_text(entry['log_likelihood'])}, gap {result.log_likelihood.gap:.2g}"))
     if entry["validation_log_likelihood"] is not None:
-        held_out = _count(len(group.realizations) - entry["patterns"], "pattern")
-        rows.append(("held out", f"{_interval(entry['validation_log_likelihood'])} on {held_out}"))
+        held_out = counted(len(group.realizations) - entry["patterns"], "pattern")
+        rows.append(("held out", f"{interval_text(entry['validation_log_likelihood'])} on {held_out}"))
     rows += [
-        ("gain over Poisson", _interval(entry["gain_over_poisson"])),
-        ("expected size", _interval(entry["expected_size"])),
+        ("gain over Poisson", interval_text(entry["gain_over_poisson"])),
+        ("expected size", interval_text(entry["expected_size"])),
         ("integration", _METHODS[entry["method"]]),
         ("status", result.message if result.converged else f"NOT CONVERGED: {result.message}"),
     ]
@@ -83,11 +83,11 @@ def _verdict(result: FitResult) -> str:
     )
 
 
-def _pair(bounds: Bounds | None) -> dict[str, float] | None:
+def bounds_record(bounds: Bounds | None) -> dict[str, float] | None:
     return None if bounds is None else {"lower": bounds.lower.item(), "upper": bounds.upper.item()}
 
 
-def _interval(pair: dict[str, float]) -> str:
+def interval_text(pair: dict[str, float]) -> str:
     """Rounded outward, so that what is printed still holds the value."""
     lower, upper = (
         rounding(value * 1000) / 1000 if math.isfinite(value) else value
@@ -96,12 +96,12 @@ def _interval(pair: dict[str, float]) -> str:
     return f"[{lower:.3f}, {upper:.3f}]"
 
 
-def _numbers(value: Any) -> str:
+def numbers_text(value: Any) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(map(_numbers, value))}]"
+        return f"[{', '.join(map(numbers_text, value))}]"
     # Map coordinates need their decimals.
     return f"{value:.2f}" if 1e4 < abs(value) < 1e9 else f"{value:.6g}"
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
