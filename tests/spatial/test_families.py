@@ -366,3 +366,11 @@ def test_arguments_of_any_shape(family, shape):
 def test_bad_input_is_named(call, message):
     with pytest.raises(td.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("nu", "gamma"), [(1e4, 1.0), (2.0, 1e6)])
+def test_a_thin_ring_of_frequencies_gives_a_bessel_function(nu, gamma):
+    model, x = GeneralizedGammaDPP(1.0, "max", nu, gamma), np.array([1e-9, 0.2, 0.5, 1.0])
+    found = numbers(model.kernel(x * model.alpha.item() / gamma ** (1 / nu)))
+    np.testing.assert_allclose(found, special.j0(2 * math.pi * x), atol=2e-4, rtol=0)
+    assert found[0] == pytest.approx(1, abs=1e-8)

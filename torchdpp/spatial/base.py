@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -95,7 +95,7 @@ class StationaryDPP(Parameterized):
 
     @classmethod
     def _survey(cls, dim: int, shape: dict[str, Tensor]) -> Survey:
-        return _surveyed(cls, dim, tuple((name, value.item()) for name, value in shape.items()))
+        return _surveyed(cast(Any, cls), dim, tuple((name, value.item()) for name, value in shape.items()))
 
     @classmethod
     def _log_constant(cls, dim: int, shape: dict[str, Tensor]) -> Tensor:
@@ -271,5 +271,5 @@ class StationaryDPP(Parameterized):
 def _surveyed(family: type[StationaryDPP], dim: int, shape: tuple[tuple[str, float], ...]) -> Survey:
     """Kept by the parameters' values, so it cannot go stale."""
     values = {name: torch.tensor(value, dtype=torch.float64) for name, value in shape}
-    where = "".join(f" at {name} = {value:g}" for name, value in shape)
+    where = f" ({', '.join(f'{name} = {value:g}' for name, value in shape)})" if shape else ""
     return survey(lambda x: family._log_shape(x, dim, **values), dim, f"{family.__name__}'s spectral density{where}")

@@ -55,15 +55,21 @@ def survey(log_shape: Radial, dim: int, what: str) -> Survey:
     top = int(np.argmax(np.where(np.isnan(logs), -np.inf, logs)))
     heaviest = int(np.argmax(masses))
     octaves = _SCAN[first:last:_STEPS]
-    start = np.unique([0, *octaves, *_SCAN[max(heaviest - 1, 0) : heaviest + 2], _SCAN[last]])
+    near = _SCAN[max(heaviest - 1, 0) : heaviest + 2]
+    log_mass = total + math.log(math.log(2) / _STEPS)
+    if shares[heaviest] > 0.2:
+        # A ring that is narrower than the scan's steps: close in on it from both sides, and weigh it again.
+        center = _climb(logs_at, near[0], near[-1])
+        near = np.union1d(near, center * (1 + np.outer([-1, 1], 2.0 ** -np.arange(5, 30))))
+        nodes, weights = (part.ravel() for part in rule(near))
+        log_mass = special.logsumexp(logs_at(nodes) + (dim - 1) * np.log(nodes), b=weights)
+    start = np.unique([0, *octaves, *near, _SCAN[last]])
 
     def integrand(x: np.ndarray) -> np.ndarray:
         values = logs_at(x)
         if np.isnan(values[x > 1e-6 * start[1]]).any():
             raise InputError(f"{what} is not a number at {x[np.isnan(values)].max():.6g}")
-        return np.asarray(
-            np.nan_to_num(np.exp(values + (dim - 1) * np.log(x) - total - math.log(math.log(2) / _STEPS)))
-        )
+        return np.asarray(np.nan_to_num(np.exp(values + (dim - 1) * np.log(x) - log_mass)))
 
     edges = refined(integrand, start, lambda _: TOLERANCE, what)
     points = np.unique([0, _SCAN[top], *rule(edges)[0].ravel()])
@@ -90,7 +96,11 @@ def _summit(logs_at: Callable[[np.ndarray], np.ndarray], points: np.ndarray, wha
     best = int(np.nanargmax(values))
     if values[0] >= values[best] - 1e-14:
         return 0.0
-    summit, low, high = points[best], points[best - 1], points[min(best + 1, len(points) - 1)]
+    return _climb(logs_at, points[best - 1], points[min(best + 1, len(points) - 1)])
+
+
+def _climb(logs_at: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> float:
+    """Where a function with one peak between these two is greatest. The peak may be the top of a jump."""
     for _ in range(9):
         grid = np.linspace(low, high, 65)
         best = int(np.nanargmax(logs_at(grid)))
