@@ -5,6 +5,7 @@ defaults:
   - inducing: auto
   - optimizer: lbfgs
   - trainer: default
+  - process: null # a stationary model, in place of the kernel, the measure and their training
   - _self_
 
 gap: 0.01 # the widest interval to accept on the total log-likelihood
@@ -14,6 +15,18 @@ output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 resume: false # continue from the checkpoints in output_dir
 overwrite: false # move earlier results in output_dir to a subfolder, previous-N
 
+estimator: # how a process is fitted
+  method: mle # or contrast
+  level: 0.95 # of the profile-likelihood intervals; null for none
+  tolerance: 1e-4 # on each pattern's log-likelihood
+  bounds: null # the ranges of free shape parameters, as in {nu:[0.5,10]}
+  # For a contrast. What is null has spatstat's default.
+  statistic: null # K or g
+  r_range: null # [least, most]
+  q: null
+  p: null
+  correction: null
+
 hydra:
   help:
     app_name: torchdpp fit
@@ -21,6 +34,8 @@ hydra:
       Fit a determinantal point process to point patterns; with no overrides, to the shipped caveolae.
 
         torchdpp fit data.path=trees.csv 'data.window=[[0,56],[0,38]]' output_dir=out
+        torchdpp fit process=matern process.nu=1
+        torchdpp fit process=all
 
-      A kernel or measure parameter that is given a value is held fixed.
+      A kernel, measure or process parameter that is given a value is held fixed.
     footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.

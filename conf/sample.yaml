@@ -1,6 +1,7 @@
 defaults:
   - data: features
   - kernel: gaussian
+  - process: null # a stationary model, in place of data.path and the kernel
   - _self_
 
 model: null # a model.pt, in place of data.path and the kernel
@@ -17,6 +18,9 @@ size: null # every draw has this many items
 expected_size: null # or L is rescaled so that they have this many on average
 method: auto # or thinning, sequential, spectral, rejection; all give the same law
 
+# For a stationary model, whose method is periodic (the same as auto) or border.
+window: null # [[lower, upper], ...]; for a saved one, by default that of its fit
+
 count: 1 # how many draws
 seed: 0
 tolerance: 1e-6 # the largest total variation between the law of a draw and the model
@@ -28,10 +32,11 @@ hydra:
   help:
     app_name: torchdpp sample
     header: |
-      Draw from a saved model, or from a kernel over a file with a row of features for each item.
+      Draw from a saved model, a stationary process, or a kernel over a file with a row of features for each item.
 
         torchdpp sample model=out/model.pt count=10 output_dir=draws
         torchdpp sample model=shop/model.pt include=tea,milk count=10
         torchdpp sample model=shop/model.pt basket=tea,milk top=5
         torchdpp sample data.path=items.csv kernel=cosine size=5
+        torchdpp sample process=gaussian process.intensity=100 process.alpha=0.05 'window=[[0,1],[0,1]]'
     footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.

@@ -10,6 +10,7 @@ import torchdpp as td
 from torchdpp.cli.fit_job import Job, Task, prepare
 from torchdpp.cli.outputs import claimed, in_sweep, job_folder, write_json, write_picture
 from torchdpp.cli.settings import without
+from torchdpp.cli.spatial_settings import process_of, refuse_given
 from torchdpp.errors import InputError
 from torchdpp.numerics.distributed import is_known_to_all
 from torchdpp.numerics.inputs import flag, positive_number
@@ -18,9 +19,33 @@ from torchdpp.training.result import FitResult
 from torchdpp.training.team import team_for
 
 _PRODUCTS = ("result.json", "model.pt", "report.png", "log.csv", "log-[0-9]*.csv", "checkpoint*.pt")
+_WROTE = "Wrote result.json, model.pt, config.yaml and report.png to {}"
 
 
 def run(settings: dict[str, Any]) -> None:
+    if process_of(settings) is None:
+        refuse_given(
+            settings, "fit", ("estimator",), "applies to a stationary model; choose one, as in process=gaussian"
+        )
+        _run_variational(settings)
+    else:
+        _run_stationary(settings, job_folder(settings["output_dir"]))
+
+
+def _run_stationary(settings: dict[str, Any], folder: Path) -> None:
+    from torchdpp.cli.fit_spatial import SpatialJob
+
+    flag(settings["overwrite"], "overwrite")
+    with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
+        job = SpatialJob(settings)
+        for note in job.notes:
+            print(f"Note: {note}")
+        with claimed(folder, _PRODUCTS, settings):
+            _write_record(folder, job.run(folder))
+    print(_WROTE.format(folder))
+
+
+def _run_variational(settings: dict[str, Any]) -> None:
     _, probe = trainer_options(_for_lightning(settings), torch.device("cpu"))
     rank, folder = 0, job_folder(settings["output_dir"])
     try:
@@ -77,7 +102,7 @@ def _lead(settings: dict[str, Any], folder: Path) -> None:
                 entries.append(job.record(index, results[-1]))
                 print(job.table(index, results[-1], entries[-1]), flush=True)
             _write(folder, job, results, entries)
-    print(f"Wrote result.json, model.pt, config.yaml and report.png to {folder}")
+    print(_WROTE.format(folder))
 
 
 def _fit(task: Task, settings: dict[str, Any], **files: Any) -> FitResult:
@@ -112,5 +137,9 @@ def _for_lightning(settings: dict[str, Any]) -> dict[str, Any]:
 def _write(folder: Path, job: Job, results: list[FitResult], entries: list[dict[str, Any]]) -> None:
     named = {task.name: result.model for task, result in zip(job.tasks, results, strict=True) if task.name is not None}
     td.save(named or results[0].model, folder / "model.pt")
-    write_json(folder / "result.json", {"format_version": 1, "torchdpp_version": td.__version__, "fits": entries})
+    _write_record(folder, entries)
     write_picture(folder / "report.png", job.figure(results))
+
+
+def _write_record(folder: Path, entries: list[dict[str, Any]]) -> None:
+    write_json(folder / "result.json", {"format_version": 1, "torchdpp_version": td.__version__, "fits": entries})

@@ -21,7 +21,7 @@ from torchdpp.variational.numerator import require_room
 
 class PointsJob(Job):
     def __init__(self, settings: dict[str, Any]) -> None:
-        self.groups = _read(settings["data"])
+        self.groups = read_groups(settings["data"])
         splits = [_split(group, settings) for group in self.groups]
         self.tasks = [
             Task(group.name, build_model(settings, group.window), *split)
@@ -44,7 +44,7 @@ def prepare(settings: dict[str, Any]) -> Job:
     return PointsJob(settings)
 
 
-def _read(settings: dict[str, Any]) -> list[PatternGroup]:
+def read_groups(settings: dict[str, Any]) -> list[PatternGroup]:
     options = reader_options(settings, read_patterns, "path", "holdout_every", "kind")
     if settings["path"] is None and settings["window"] is None:
         options["window"] = CAVEOLAE_WINDOW
@@ -52,12 +52,18 @@ def _read(settings: dict[str, Any]) -> list[PatternGroup]:
     return read_patterns(CAVEOLAE_PATH if settings["path"] is None else settings["path"], **options)
 
 
-def _split(group: PatternGroup, settings: dict[str, Any]) -> tuple[list[Tensor], list[Tensor]]:
+def split_group(group: PatternGroup, data: dict[str, Any]) -> tuple[list[Tensor], list[Tensor]]:
     """The patterns to train on, and those held out."""
     where = "the data" if group.name is None else f"group {group.name!r}"
-    train, validation = held_out(group.realizations, settings["data"]["holdout_every"], "pattern", where)
+    train, validation = held_out(group.realizations, data["holdout_every"], "pattern", where)
     if max(map(len, train)) < 2:
         raise InputError(f"no pattern in {where} has two points, so there is no repulsion to fit")
+    return train, validation
+
+
+def _split(group: PatternGroup, settings: dict[str, Any]) -> tuple[list[Tensor], list[Tensor]]:
+    """The same, if a variational fit has room for them."""
+    train, validation = split_group(group, settings["data"])
     batch_size = settings.get("optimizer", {}).get("batch_size")
     for part in (train, validation):
         require_room(list(map(len, part)), None if batch_size is None else whole_number(batch_size, "batch_size"))

@@ -1,8 +1,8 @@
-"""``torchdpp sample``: draws from a saved model, or from a kernel over a file of features."""
+"""``torchdpp sample``: draws from a saved model, a stationary process, or a kernel over a file of features."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -10,17 +10,21 @@ from torch import Tensor
 import torchdpp as td
 from torchdpp.cli.outputs import claimed, job_folder, write_picture
 from torchdpp.cli.sample_kernels import build_dpp
+from torchdpp.cli.sample_spatial import build_process, process_draws
 from torchdpp.cli.sample_table import write_patterns, write_subsets
 from torchdpp.cli.settings import reader_options
+from torchdpp.cli.spatial_settings import process_of
 from torchdpp.cli.subset_models import DEFAULT_KERNEL
 from torchdpp.cli.subset_queries import Draw, item_names, rank_next, subset_draws
 from torchdpp.data.features import Features, read_features
 from torchdpp.errors import InputError
 from torchdpp.finite.samplers import METHODS
+from torchdpp.measures.base import Measure
 from torchdpp.numerics.inputs import flag, one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.plots.samples import draw_patterns, draw_subsets
 from torchdpp.plots.subsets import draw_named_subsets
+from torchdpp.spatial.base import StationaryDPP
 from torchdpp.storage.files import as_path
 from torchdpp.variational.tolerance import checked_tolerance
 
@@ -30,11 +34,17 @@ _DRAW_DEFAULTS = {"size": None, "expected_size": None, "method": "auto"}
 _DEFAULT_TOP = 10
 
 
+class _Region(NamedTuple):
+    """All that the picture needs of a model of points."""
+
+    measure: Measure
+
+
 class _Source(NamedTuple):
-    """How to make a number of draws, and what they are of: the model's points, or these items."""
+    """How to make a number of draws, and what they are of: points in a region, or these items."""
 
     draw: Draw
-    space: td.VariationalDPP | Features
+    space: _Region | Features
 
 
 def run(settings: dict[str, Any]) -> None:
@@ -44,14 +54,22 @@ def run(settings: dict[str, Any]) -> None:
     if seed >= 2**32:
         raise InputError(f"seed must be below 2**32, not {seed}")
     tolerance = checked_tolerance(settings["tolerance"])
-    if (settings["model"] is None) == (settings["data"]["path"] is None):
-        raise InputError("give one of model=, a file that torchdpp fit saved, and data.path=, a file of features")
+    if [settings["model"], settings["data"]["path"], process_of(settings)].count(None) != 2:
+        raise InputError(
+            "give one of model=, a file that torchdpp fit saved, data.path=, a file of features, "
+            "and process=, a stationary model"
+        )
     with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
         require_memory(64 * count, f"{count:,} draws")
         with claimed(folder, _PRODUCTS, settings):
-            model = None if settings["model"] is None else _load(settings)
-            _refuse_unused(settings, model)
-            if model is not None and isinstance(model.measure, td.CountingMeasure) and _ranks(settings):
+            model = _model(settings)
+            if not isinstance(model, StationaryDPP):
+                _refuse_unused(settings, model)
+            if (
+                isinstance(model, td.VariationalDPP)
+                and isinstance(model.measure, td.CountingMeasure)
+                and _ranks(settings)
+            ):
                 print(rank_next(model, model.measure, settings, folder / "next_items.csv"))
             else:
                 source = (
@@ -67,7 +85,9 @@ def _ranks(settings: dict[str, Any]) -> bool:
     return settings.get("basket") is not None
 
 
-def _load(settings: dict[str, Any]) -> td.VariationalDPP:
+def _model(settings: dict[str, Any]) -> td.VariationalDPP | StationaryDPP | None:
+    if settings["model"] is None:
+        return None if process_of(settings) is None else build_process(settings)
     group = settings["group"]
     return td.load(as_path(settings["model"], "model"), group=None if group is None else str(group))
 
@@ -79,6 +99,7 @@ def _refuse_unused(settings: dict[str, Any], model: td.VariationalDPP | None) ->
         if key := next((key for key, is_given in given.items() if is_given), None):
             raise InputError(f"{key} {reason}")
 
+    refuse({"window": settings.get("window") is not None}, "applies to a stationary model, from process= or a file")
     on_items = {key: settings.get(key) is not None for key in _ITEM_KEYS}
     on_draws = {key: settings[key] != default for key, default in _DRAW_DEFAULTS.items()}
     if model is not None:
@@ -98,10 +119,13 @@ def _refuse_unused(settings: dict[str, Any], model: td.VariationalDPP | None) ->
         )
 
 
-def _from_model(model: td.VariationalDPP, settings: dict[str, Any], tolerance: float) -> _Source:
+def _from_model(model: td.VariationalDPP | StationaryDPP, settings: dict[str, Any], tolerance: float) -> _Source:
+    if isinstance(model, StationaryDPP):
+        draw, window = process_draws(model, settings)
+        return _Source(draw, _Region(td.UniformMeasure(window)))
     measure = model.measure
     if not isinstance(measure, td.CountingMeasure):
-        return _Source(lambda count, generator: model.sample_points(count, tolerance, generator), model)
+        return _Source(lambda count, generator: model.sample_points(count, tolerance, generator), _Region(measure))
     items = _with_axis_names(Features(measure.features.detach(), ()))
     if measure.ids is not None or isinstance(model, td.LowRankDPP):
         items = Features(items.values[:, :0], (), "item", item_names(measure))
@@ -130,7 +154,7 @@ def _with_axis_names(items: Features) -> Features:
     return replace(items, columns=tuple("xyz"[:dim] if dim <= 3 else map(str, range(1, dim + 1))))
 
 
-def _write(folder: Path, draws: list[Tensor], space: td.VariationalDPP | Features) -> None:
+def _write(folder: Path, draws: list[Tensor], space: _Region | Features) -> None:
     if isinstance(space, Features):
         write_subsets(folder / "samples.csv", draws, space)
         figure = (
@@ -140,7 +164,7 @@ def _write(folder: Path, draws: list[Tensor], space: td.VariationalDPP | Feature
         )
     else:
         write_patterns(folder / "samples.csv", draws, space.measure.dim)
-        figure = draw_patterns(space, draws)
+        figure = draw_patterns(cast(td.VariationalDPP, space), draws)
     write_picture(folder / "samples.png", figure)
 
 
