@@ -31,6 +31,7 @@ _DROP = 4.0
 _CLUSTERED = 3.0
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def fit(
     family: type[StationaryDPP],
@@ -62,8 +63,8 @@ def fit(
         q: The power to which a contrast raises both functions, by default ½.
         p: The power of their difference, by default 2.
         correction: The edge correction of a contrast's estimate, by default "isotropic".
-        held: Parameters to hold fixed; None leaves one free. The intensity is by default the number of points over
-            the volume, and ``intensity="mle"`` maximizes the likelihood over it too.
+        held: Parameters to hold fixed; None leaves one free, and ``alpha="max"`` keeps α on its limit. The intensity is
+            by default the number of points over the volume; ``intensity="mle"`` maximizes the likelihood over it too.
     """
     box, method = BoxWindow(window), one_of(method, "method", ("mle", "contrast"))
     given = {"statistic": statistic, "r_range": r_range, "q": q, "p": p, "correction": correction}
@@ -89,7 +90,7 @@ def fit(
         )
     if not optimum.converged or "intensity" in optimum.ends:
         shortfall = shortfall or "the search did not settle; hold a parameter fixed, or narrow its bounds"
-    if method == "mle":
+    if method == "mle" and not shortfall:
         repulsion = _shows_repulsion(space, optimum.value - poisson_log_likelihood(patterns, box), held)
     clustered = not repulsion and _is_clustered(patterns, box)
     repulsion = False if clustered else repulsion
@@ -97,15 +98,14 @@ def fit(
     at_boundary = model.alpha.item() >= model.alpha_max.item() * (1 - 100 * ROUNDING)
     message = "; ".join([shortfall or "converged", *_remarks(optimum, at_boundary, repulsion, clustered)])
     if shortfall:
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    fixed = {name for name, value in held.items() if not isinstance(value, str)}
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
     return SpatialFit(
         model=model,
         method=method,
         converged=shortfall is None,
         message=message,
         at_boundary=at_boundary,
-        estimated=tuple(name for name in model.parameter_values() if name not in fixed),
+        estimated=tuple(name for name in model.parameter_values() if name not in held or name in space.free),
         repulsion=repulsion,
         contrast=contrast,
         realizations=patterns,
@@ -167,11 +167,14 @@ def _space(
         raise InputError("intensity must be a number, or 'mle' with method='mle'; by default it is n / volume")
     if max(map(len, patterns)) < 2 and (given.keys() != set(names) or not given["intensity"]):
         raise InputError("fitting needs a pattern of at least two points")
+    pinned = ("alpha",) if isinstance(given.get("alpha"), str) else ()
+    if pinned and (alpha := given.pop("alpha")) != "max":
+        raise InputError(f"alpha must be a positive number or 'max', not {alpha!r}")
     held = {name: _number(value, name) for name, value in given.items()}
 
     ranges, intensity = _ranges(family, bounds, held), held.get("intensity", observed)
     template = _template(family, intensity, box.dim, held, ranges)
-    space = Space(template, held, ranges, observed, _DROP if method == "mle" else math.inf)
+    space = Space(template, held, ranges, observed, _DROP if method == "mle" else math.inf, pinned)
     if "alpha" in held and not space.free:
         template.with_parameters(alpha=held["alpha"])
     elif "alpha" in held and "intensity" in held:

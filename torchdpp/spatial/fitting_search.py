@@ -55,7 +55,7 @@ class Space:
         ranges: The ranges that the user gave for shape parameters.
         intensity: Where the search for a free intensity starts.
         drop: The scan of α stops once it has fallen this far below its best.
-        pinned: Shape parameters that stay at the lower end of their range.
+        pinned: What stays on a limit: α at α_max, a shape parameter at the lower end of its range.
     """
 
     template: StationaryDPP
@@ -93,7 +93,7 @@ class Space:
         intensity = self.held.get("intensity") or self.intensity * math.exp(at["intensity"])
         try:
             limit = float(self.template.alpha_limit(intensity, self.template.dim, **shape))
-            alpha = self.held.get("alpha") or limit * math.exp(at["alpha"])
+            alpha = self.held.get("alpha") or limit * math.exp(at.get("alpha", 0))
             if alpha > limit and "intensity" in at:
                 intensity *= (limit / alpha) ** self.template.dim
             return self.template.with_parameters(intensity=intensity, alpha=alpha, **shape)
@@ -149,7 +149,7 @@ def _inside(objective: Objective, space: Space, start: list[float] | None = None
         point, converged = _simplex(function, _start(function, space), scans)
     if function(point) == -math.inf:
         return Optimum(None, -math.inf, False, {}, space, {})
-    ends = dict.fromkeys(space.pinned, "lower")
+    ends = {name: "upper" if name == "alpha" else "lower" for name in space.pinned}
     for index, (name, scan) in enumerate(zip(space.free, scans, strict=True)):
         end = min(scan[0], scan[-1], key=lambda end: abs(end - point[index]))
         moved = [*point[:index], end, *point[index + 1 :]]

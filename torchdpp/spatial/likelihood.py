@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdpp.errors import GapError, InputError
+from torchdpp.errors import GapError
 from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.numerics.inputs import one_of, positive_number
 from torchdpp.numerics.linalg import EPS, identity_like, solve_lower
@@ -141,26 +141,6 @@ class Likelihood:
             value = value + 2 * factor.diagonal().log().sum()
             rounding += _rounding(factor.detach()) if with_rounding else 0.0
         return value, rounding
-
-
-def periodic_kernel(
-    model: StationaryDPP, window: Any, left: Tensor, right: Tensor, *, tolerance: float = 1e-8
-) -> Tensor:
-    """The kernel C̃ of the periodic density (5.24) between points (n, d) and (m, d), as a matrix (n, m).
-
-    ``tolerance`` is a share of the diagonal. Where the spectral density is 1 the kernel is infinite, and is refused.
-    """
-    box = model_window(model, window)
-    require_memory(_FLOATS_PER_PAIR * len(left) * len(right), f"a kernel of {len(left):,} by {len(right):,} points")
-    differences = (left[:, None] - right).flatten(0, 1).detach()
-    spectrum = Spectrum(torch.cat([differences.new_zeros(1, box.dim), differences]), box)
-    density = settled(lambda level: spectrum(model, level), positive_number(tolerance, "tolerance"))
-    if (density.slack == 0).any():
-        raise InputError(f"the kernel of the density is infinite at alpha = alpha_max, as in {model}")
-    origin = left.new_tensor(box.bounds)[:, 0]
-    (first, owners), (second, _) = (spectrum.waves(points - origin, density.heavy) for points in (left, right))
-    matrix = density.values[1:].view(len(left), len(right)) + (first / density.slack[owners]) @ second.T
-    return matrix / box.volume
 
 
 def settled(evaluate: Callable[[int], Density], tolerance: float) -> Density:

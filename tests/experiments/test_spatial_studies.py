@@ -1,0 +1,55 @@
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hydra import compose, initialize_config_dir
+
+EXPERIMENTS = Path(__file__).parents[2] / "experiments"
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(EXPERIMENTS)
+
+    def run_study(name, *overrides):
+        before = set(tmp_path.iterdir())
+        with initialize_config_dir(str(EXPERIMENTS / "conf"), version_base="1.3"):
+            import_module(name).main(compose(name, [f"output_root='{tmp_path}'", *overrides]))
+        (folder,) = set(tmp_path.iterdir()) - before
+        return folder, pd.read_csv(folder / "runs.csv")
+
+    return run_study
+
+
+def test_estimator_table_reports_its_runs_beside_the_paper(run):
+    folder, runs = run("estimator_table", "replicates=3", "models=[1]")
+    assert runs.groupby("estimator").size().to_dict() == {"K": 3, "MLE": 3, "g": 3}
+    assert runs.truth.tolist() == pytest.approx([0.5 / np.sqrt(200 * np.pi)] * 9)
+    found = 100 * runs.alpha[runs.estimator == "MLE"]
+    assert abs(found.mean() - 2) < 1
+    text = (folder / "tables.md").read_text(encoding="utf-8")
+    assert f"| MLE | {found.mean():.2f} ({found.std():.2f}) | 2.01 (0.43) |" in text
+    with pytest.raises(SystemExit, match="models must be some of"):
+        run("estimator_table", "models=[6]")
+
+
+def test_distance_from_the_paper_is_in_standard_errors(run):
+    deviations, rng = import_module("estimator_table").deviations, np.random.default_rng(0)
+    samples = rng.exponential(size=(400, 2, 500))
+    scores = [deviations(ours, theirs.mean(), theirs.std(ddof=1)) for ours, theirs in samples]
+    assert np.std(scores, axis=0) == pytest.approx([1, 1], abs=0.15)
+
+
+def test_spruces_study_runs_on_any_regular_pattern(run, tmp_path):
+    points = np.mgrid[:4, :4].reshape(2, -1).T + np.random.default_rng(0).uniform(0.4, 0.6, (16, 2))
+    pd.DataFrame(points, columns=["x", "y"]).to_csv(tmp_path / "trees.csv", index=False)
+    data = [f"data.path='{tmp_path / 'trees.csv'}'", "data.window=[[0,4],[0,4]]"]
+    folder, runs = run("spruces", *data, "simulations=9", "most_nu=4", "others=[]", "contrasts=[g]")
+    fits = runs[runs.estimator == "MLE"].set_index("family")
+    assert fits.alpha["Gaussian"] == pytest.approx(np.pi**-0.5)
+    assert fits.log_likelihood.idxmax() == "Power exponential" and fits.nu.max() == 4
+    assert (folder / "study-spruces.png").is_file()
+    with pytest.raises(SystemExit, match="no data file is given"):
+        run("spruces")
