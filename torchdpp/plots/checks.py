@@ -16,7 +16,8 @@ from torchdpp.plots.text import plain, shortened
 from torchdpp.spatial.envelopes import Envelope, among, default_distances
 from torchdpp.windows import BoxWindow
 
-_NAMES = {"L": "L(r) − r", "g": "Pair correlation g(r)", "G": "Nearest neighbor G(r)", "F": "Empty space F(r)"}
+_NAMES = {"L": "L(r) − r", "g": "g(r)", "G": "G(r)", "F": "F(r)"}
+_MEANINGS = {"L": "excess over Poisson", "g": "pair correlation", "G": "nearest neighbor", "F": "empty space"}
 # Places for F, for each point. The same grid serves the data and the simulations, so a coarse one keeps the level.
 _LOCATIONS_PER_POINT = 8
 
@@ -36,8 +37,8 @@ def draw_checks(
         for statistic, axes in panels.items():
             _leave(axes, _NAMES[statistic], "No envelope without simulations")
         return
-    draw_in(twin, measure, simulations.draws[: simulations.pooled], labels)
-    twin.set_title(f"Simulation: {twin.get_title()}", pad=14)
+    draw_in(twin, measure, simulations.draws[: len(realizations)], labels)
+    twin.set_title(f"Simulation: {twin.get_title().removesuffix(' patterns')}", pad=14)
     _align(data, twin, measure.dim)
 
     # The first patterns, not the largest: a choice that looked at them would spoil the level.
@@ -56,7 +57,8 @@ def _window(measure: ContinuousMeasure) -> BoxWindow:
     if isinstance(measure, UniformMeasure):
         return measure.window
     pairs = zip(measure.center.tolist(), (float(axis.reach(2)) for axis in measure.axes()), strict=True)
-    return BoxWindow([(center - half, center + half) for center, half in pairs])
+    # A scale that has collapsed must still leave a box.
+    return BoxWindow([(center - half, np.nextafter(center + half, np.inf)) for center, half in pairs])
 
 
 def _remarks(simulations: Simulations, patterns: int, measure: ContinuousMeasure) -> list[str]:
@@ -67,12 +69,12 @@ def _remarks(simulations: Simulations, patterns: int, measure: ContinuousMeasure
     elif patterns > 1:
         remarks.append(f"{patterns} patterns pooled")
     if not isinstance(measure, UniformMeasure):
-        remarks.append("within 2 standard deviations on each axis")
+        remarks.append("within 2 standard deviations")
     if simulations.count < COUNTS[0]:
         remarks.append(f"{COUNTS[0]} simulations would take too long")
     if simulations.tolerance > FINE:
         remarks.append(f"simulated to a total variation of {simulations.tolerance:.2g}")
-    return textwrap.wrap("; ".join(remarks), 52)
+    return textwrap.wrap("; ".join(remarks), 42)
 
 
 def _draw_envelope(axes: Axes, found: Envelope) -> None:
@@ -104,10 +106,10 @@ def _draw_envelope(axes: Axes, found: Envelope) -> None:
     )
     axes.plot(r, shown(found.observed), color="tab:blue", linewidth=1.4, label="data")
     axes.set_title(title, pad=14)
-    axes.set_xlim(0, r[-1])
+    axes.set(xlim=(0, r[-1]), ylabel=_MEANINGS[found.statistic])
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.yaxis.set_major_locator(MaxNLocator(6))
-    axes.legend(frameon=False, loc="lower right")
+    axes.legend(loc="lower right", edgecolor="none", framealpha=0.7)
 
 
 def _align(first: Axes, second: Axes, dim: int) -> None:
@@ -116,6 +118,11 @@ def _align(first: Axes, second: Axes, dim: int) -> None:
         limits = [limit for axes in (first, second) for limit in getattr(axes, f"get_{name}")()]
         for axes in (first, second):
             axes.set(**{name: (min(limits), max(limits))})
+    if dim == 3:
+        dots = first.collections[0], second.collections[0]
+        if len(heights := np.concatenate([np.asarray(each.get_array()) for each in dots])):
+            for each in dots:
+                each.set_clim(heights.min(), heights.max())
 
 
 def _leave(axes: Axes, title: str, reason: str) -> None:

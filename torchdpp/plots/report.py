@@ -1,4 +1,4 @@
-"""The picture of a fit: the points beside a simulation, envelopes, the inducing points, and the bounds over training."""
+"""The picture of a fit: the points beside a simulation, envelopes, the inducing points, and the bounds by epoch."""
 
 from collections.abc import Sequence
 

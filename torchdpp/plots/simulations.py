@@ -6,6 +6,7 @@ the same picture on any machine. Only what is cheap is tried, where ``sample_poi
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -34,7 +35,8 @@ class Plan(NamedTuple):
     tolerance: float = 0.0
 
 
-class Simulations(NamedTuple):
+@dataclass(frozen=True)
+class Simulations:
     """``count`` simulations of ``pooled`` patterns each, in one list; or none, and the reason."""
 
     draws: list[Tensor]
@@ -68,7 +70,7 @@ Planner = Callable[[Budget, torch.Generator], Plan]
 
 @torch.no_grad()
 def simulate(planner: Planner, patterns: int, work: float, generator: torch.Generator) -> Simulations:
-    """Simulations of data that are this many patterns. A model that cannot be simulated gives a reason, not an error."""
+    """Simulations of data that are this many patterns. What cannot be simulated gives a reason, not an error."""
     budget = Budget(work)
     try:
         with memory_limit(min(_MOST_GB, affordable_floats() * 8 / 1e9)):

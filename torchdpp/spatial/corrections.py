@@ -53,7 +53,7 @@ def _share_of_circle(faces: np.ndarray) -> np.ndarray:
 
 
 def _share_of_sphere(faces: np.ndarray) -> np.ndarray:
-    """By inclusion and exclusion in each octant. Where all three caps meet, the corner is inside and nothing is left."""
+    """By inclusion and exclusion in each octant. Where all three caps meet, the corner is inside and none is left."""
     x, y, z = faces[0][:, None, None], faces[1][None, :, None], faces[2][None, None, :]
     area = math.pi / 2 * (x + y + z - 2) + sum(itertools.starmap(_beyond_both, itertools.combinations((x, y, z), 2)))
     return np.where(x * x + y * y + z * z > 1, area, 0).sum(axis=(0, 1, 2)) / (4 * math.pi)
