@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchdpp.spatial.base import StationaryDPP
+    from torchdpp.spatial.convolution import periodic_error_bound
     from torchdpp.spatial.envelopes import Envelope, envelope
     from torchdpp.spatial.families import CauchyDPP, CircularDPP, GaussianDPP, MaternDPP
     from torchdpp.spatial.families_spectral import BesselDPP, GeneralizedGammaDPP, PowerExponentialDPP
@@ -30,6 +31,7 @@ _HOMES = {
     "k_function": "summaries",
     "l_function": "summaries",
     "pair_correlation": "summaries",
+    "periodic_error_bound": "convolution",
     "rank_families": "fitting",
 }
 
@@ -51,6 +53,7 @@ __all__ = [
     "k_function",
     "l_function",
     "pair_correlation",
+    "periodic_error_bound",
     "rank_families",
 ]
 
