@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchdpp.kernels.parameters import constrained_parameters
 from torchdpp.measures.base import ContinuousMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
+from torchdpp.spatial.base import StationaryDPP
 from torchdpp.variational.free import FreePoints
 from torchdpp.variational.model import VariationalDPP, kernel_function
 
@@ -48,8 +49,11 @@ class Coordinate:
 
 
 @torch.no_grad()
-def coordinates_of(model: VariationalDPP) -> tuple[list[Coordinate], list[Coordinate]]:
+def coordinates_of(model: VariationalDPP | StationaryDPP) -> tuple[list[Coordinate], list[Coordinate]]:
     """The coordinates of what is learnable: the kernel's and measure's parameters, and the inducing points."""
+    if isinstance(model, StationaryDPP):
+        # Its raw parameters are free of units already.
+        return [Coordinate(raw, torch.ones(())) for raw in model.parameters() if raw.requires_grad], []
     measure = model.measure
     units: dict[Tensor, Tensor] = {}
     if isinstance(measure, ContinuousMeasure):
@@ -70,6 +74,14 @@ def coordinates_of(model: VariationalDPP) -> tuple[list[Coordinate], list[Coordi
                 coordinate.constraint, coordinate.limits = rule, item.limits
             (inducing if item.raw is free else parameters).append(coordinate)
     return parameters, inducing
+
+
+@torch.no_grad()
+def leave_limits(model: StationaryDPP) -> None:
+    """Start 0.1% off a limit such as α_max. On it the raw slope vanishes, and L-BFGS would never move."""
+    for raw in model.parameters():
+        if raw.requires_grad and 0 < raw.abs() < 1e-6:
+            raw.fill_(0.05)
 
 
 def _inducing_unit(model: VariationalDPP) -> Tensor:

@@ -11,12 +11,15 @@ from torchdpp.kernels.parameters import log_prior
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.distributed import sharing_items, summed
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
-from torchdpp.training.coordinates import coordinates_of
+from torchdpp.spatial.base import StationaryDPP
+from torchdpp.spatial.simulation import model_window
+from torchdpp.training.coordinates import coordinates_of, leave_limits
 from torchdpp.training.datamodule import Batch
 from torchdpp.training.evolution import MOST_COORDINATES, Evolution, count_of, require_searchable
 from torchdpp.training.lightning import LightningModule
 from torchdpp.training.optimizer import BlockOptimizer
 from torchdpp.variational.model import VariationalDPP
+from torchdpp.windows import BoxWindow
 
 _LEARNING_RATES = {"lbfgs": 1.0, "adam": 0.05, "cma": 0.3}
 
@@ -36,6 +39,7 @@ class DPPModule(LightningModule):
 
     Args:
         model: The model. Parameters with ``requires_grad=False`` stay fixed.
+        window: For a stationary model, the box of its patterns. Both bounds are then its periodic log-likelihood.
         optimizer: ``"lbfgs"``, ``"adam"`` or ``"cma"``. Only Adam takes more than one batch.
         learning_rate: In units of log-parameters and of lengthscales. By default 1 for L-BFGS, 0.05 for Adam.
             For CMA-ES it is the first generation's standard deviation, by default 0.3.
@@ -49,17 +53,17 @@ class DPPModule(LightningModule):
 
     def __init__(
         self,
-        model: VariationalDPP,
+        model: VariationalDPP | StationaryDPP,
         *,
+        window: Any = None,
         optimizer: str = "lbfgs",
         learning_rate: float | None = None,
         schedule: str = "joint",
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(model, VariationalDPP):
-            raise InputError(f"model must be a VariationalDPP, not {type(model).__name__}")
-        self.model = model
+        self.window = _checked_window(model, window)
+        self.model: Any = model
         self.method = one_of(optimizer, "optimizer", tuple(_LEARNING_RATES))
         self.schedule = one_of(schedule, "schedule", ("joint", "alternating"))
         default = _LEARNING_RATES[self.method]
@@ -72,6 +76,9 @@ class DPPModule(LightningModule):
         self._latest: _Score | None = None
 
     def forward(self, realizations: Any) -> Bounds:
+        if self.window is not None:
+            values = self.model(realizations, self.window)
+            return Bounds(values, values)
         return self.model(realizations)
 
     def configure_optimizers(self) -> BlockOptimizer | Evolution:
@@ -91,6 +98,8 @@ class DPPModule(LightningModule):
 
     def on_train_start(self) -> None:
         require_one_batch(self.method, len(self._loader()))
+        if self.window is not None and not self.trainer.global_step:
+            leave_limits(self.model)
         if isinstance(wrapper := self.trainer.strategy.model, DistributedDataParallel):
             # They were made equal at the start and never change, and a catalogue's features are many.
             wrapper.broadcast_buffers = False
@@ -105,7 +114,8 @@ class DPPModule(LightningModule):
         with torch.set_grad_enabled(self.method != "cma"):
             zero = self._touching_all()
             total, count = self._total(batch)
-            loss = zero - total.lower / count - log_prior(self.model.kernel) / len(self._loader().dataset)
+            prior = log_prior(self.model.kernel) if self.window is None else 0.0
+            loss = zero - total.lower / count - prior / len(self._loader().dataset)
         self._latest = _Score(loss.item(), Bounds(total.lower.detach(), total.upper), count)
         if self._best is None or self._latest.loss < self._best.loss:
             self._best = self._latest
@@ -135,7 +145,9 @@ class DPPModule(LightningModule):
     def _total(self, batch: list[Tensor]) -> tuple[Bounds, int]:
         """The bounds and the number of realizations, summed over all processes' shares of the batch."""
         with sharing_items(self._is_shared()):
-            own = self.model(batch.checked_by(self.model.measure) if isinstance(batch, Batch) else batch).sum()
+            if isinstance(batch, Batch) and self.window is None:
+                batch = batch.checked_by(self.model.measure)
+            own = DPPModule.forward(self, batch).sum()
             lower, upper, count = summed(torch.stack([own.lower, own.upper.detach(), own.lower.new_tensor(len(batch))]))
         return Bounds(lower, upper.detach()), int(count.item())
 
@@ -152,6 +164,22 @@ class DPPModule(LightningModule):
 
     def _loader(self) -> Any:
         return self.trainer.train_dataloader
+
+
+def _checked_window(model: Any, window: Any) -> BoxWindow | None:
+    name = type(model).__name__
+    if isinstance(model, StationaryDPP):
+        if window is None:
+            raise InputError(
+                f"a {name} needs the window of its patterns: fit it with {name}.fit(realizations, window), "
+                "or train it with DPPModule(model, window=window)"
+            )
+        return model_window(model, window)
+    if not isinstance(model, VariationalDPP):
+        raise InputError(f"model must be a VariationalDPP or a stationary model, not {name}")
+    if window is not None:
+        raise InputError("window is for stationary models; a VariationalDPP has its measure's")
+    return None
 
 
 def require_one_batch(method: str, batches: int) -> None:
