@@ -1,7 +1,8 @@
 """Bessel functions from SciPy, scaled to be one at zero, with gradients to the argument and to the order.
 
 The scaling cancels what overflows. Derivatives in the argument are exact; those in the order are central
-differences, good to about 1e-8. Both can be differentiated again.
+differences, good to about 1e-8. Both can be differentiated again. SciPy is imported on first use, since it sets
+warning filters.
 """
 
 import math
@@ -12,7 +13,6 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.polynomial import Polynomial
-from scipy import special
 from torch import Tensor
 
 _STEP = 1e-4
@@ -54,6 +54,8 @@ def _debye(order: float, squares: np.ndarray) -> np.ndarray:
 
 
 def _log_scaled_k(order: float, x: np.ndarray) -> np.ndarray:
+    from scipy import special
+
     if order >= _LARGE_K:
         return _debye(-order, np.minimum(x / order, 1e150) ** 2)
     # SciPy gives up on large arguments, where the result has long been below the least float.
@@ -68,6 +70,8 @@ def _log_scaled_k(order: float, x: np.ndarray) -> np.ndarray:
 
 def scaled_j_array(order: float, x: np.ndarray) -> np.ndarray:
     """:func:`scaled_bessel_j` for NumPy."""
+    from scipy import special
+
     if order in (-0.5, 0):
         return np.asarray(np.cos(x) if order else special.j0(x))
     if order in (0.5, 1):
@@ -120,6 +124,8 @@ _apply: Callable[..., Tensor] = _Special.apply
 
 
 def _log_k_array(order: float, x: np.ndarray) -> np.ndarray:
+    from scipy import special
+
     return np.asarray(np.log(special.kve(order, np.clip(x, 1e-150, 1e8))) - x)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev, legendre
-from scipy import optimize, special
 from torch import Tensor
 
 from torchdpp.errors import InputError
@@ -103,6 +102,8 @@ def _oscillating_rule(edges: np.ndarray, least: float, most: float) -> tuple[np.
     Where the density is smooth over many periods the waves cancel. So the rule fades out smoothly after the last
     narrow panel, which is why a heavy tail or a great distance costs no more than any other.
     """
+    from scipy import special
+
     narrow = np.diff(edges) * least < 8
     start = max(edges[1:][narrow].max(initial=0), 4 / least)
     end = min(start + 20 / least, edges[-1])
@@ -160,6 +161,7 @@ def ball_integral(function: Radial, x: Tensor, dim: int) -> Tensor:
 
 def last_crossing(correlation: Radial, height: float) -> Tensor:
     """The greatest radius at which |correlation| is ``height``, with the implicit function's gradient."""
+    from scipy import optimize
 
     @torch.no_grad()
     def excess(x: Any) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchdpp.errors import InputError
@@ -33,6 +32,7 @@ class Survey(NamedTuple):
 
 def survey(log_shape: Radial, dim: int, what: str) -> Survey:
     """Survey a radial function that is given by its logarithm. It must be bounded, and have a finite integral."""
+    from scipy import special
 
     @torch.no_grad()
     def logs_at(x: np.ndarray) -> np.ndarray:
