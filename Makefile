@@ -12,7 +12,7 @@ demo: $(VENV)/.installed
 	$(BIN)/torchdpp fit output_dir=outputs/demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -29,6 +29,11 @@ benchmark: | $(BIN)/python
 	$(BIN)/python experiments/benchmarks/bounds.py
 	$(BIN)/python experiments/benchmarks/fit_command.py
 	$(BIN)/python experiments/benchmarks/samplers.py
+	$(BIN)/python experiments/benchmarks/selection.py
+	$(BIN)/python experiments/benchmarks/minibatches.py
+	$(BIN)/python experiments/benchmarks/catalogue.py
+	$(BIN)/python experiments/benchmarks/retrospective.py
+	$(BIN)/python experiments/benchmarks/spatial.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
