@@ -219,3 +219,13 @@ def test_bad_queries_are_one_line_and_leave_nothing(overrides, message, capsys):
     assert main(["sample", "output_dir=out", *overrides.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and not Path("out").exists()
+
+
+def test_a_stochastic_fit_of_a_small_catalogue_takes_inducing_points():
+    entry = fit(
+        *LONG, "data.features=items.csv", "optimizer=stochastic", "optimizer.batch_size=32", "trainer.max_epochs=1"
+    )
+    assert entry["inducing_points"] > 0
+    bounds = entry["mean_log_likelihood"]
+    assert bounds["lower"] - 1e-9 <= mean_log_likelihood(saved_matrix(), DRAWN) <= bounds["upper"] + 1e-9
+    assert bounds["lower"] > mean_log_likelihood(L, DRAWN) - 0.3

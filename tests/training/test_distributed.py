@@ -46,8 +46,8 @@ def points(inducing="auto"):
     return td.VariationalDPP(kernels.RBFKernel(), td.UniformMeasure([(0, 1), (0, 1)]), inducing)
 
 
-def items(inducing=12, kernel=kernels.RBFKernel):
-    return td.VariationalDPP(kernels.ScaleKernel(kernel()), td.CountingMeasure(FEATURES), inducing)
+def items(inducing=12, kernel=kernels.RBFKernel, **options):
+    return td.VariationalDPP(kernels.ScaleKernel(kernel()), td.CountingMeasure(FEATURES), inducing, **options)
 
 
 def fixed(model):
@@ -114,6 +114,8 @@ class TestTwoProcesses:
             (lambda: td.LowRankDPP(41, 8), SUBSETS, {"max_epochs": 8}),
             (points, PATTERNS, {"optimizer": "adam", "batch_size": 4, "max_epochs": 4, "validation": PATTERNS}),
             (items, SUBSETS, {"optimizer": "adam", "batch_size": 10, "max_epochs": 2, "refine": False}),
+            (lambda: items(4, block_size=6), SUBSETS, {"refine": False, "max_epochs": 1}),
+            (items, SUBSETS[:5], {"optimizer": "stochastic", "batch_size": 2, "item_batch_size": 9, "max_epochs": 1}),
         ],
         ids=[
             "points",
@@ -124,6 +126,8 @@ class TestTwoProcesses:
             "low rank",
             "adam on points",
             "adam on subsets",
+            "blocks",
+            "stochastic",
         ],
     )
     def test_they_give_the_result_of_one(self, model, realizations, options, capfd):

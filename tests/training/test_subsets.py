@@ -1,5 +1,7 @@
 """Fits to subsets of a catalogue, against the exact maximum of the likelihood."""
 
+import pickle
+
 import numpy as np
 import pytest
 import pytorch_lightning as pl
@@ -10,6 +12,8 @@ from scipy.optimize import minimize
 from torch import nn
 
 import torchdpp as td
+from torchdpp.training.lightning import contained
+from torchdpp.training.stochastic import StepData, _Steps
 
 SIDES, LENGTHSCALE, SCALE = (100, 50), 0.2, 0.003
 
@@ -95,12 +99,13 @@ def test_free_embeddings_learn_what_excludes_what():
 
 class Interrupt(pl.Callback):
     def on_train_batch_end(self, trainer, *_):
-        if trainer.global_step == 130:
+        if trainer.global_step == 26:
             raise KeyboardInterrupt
 
 
 @pytest.mark.filterwarnings("ignore::torchdpp.ConvergenceWarning")
-def test_a_stochastic_fit_resumes_exactly_and_logs_true_bounds(small, tmp_path):
+def test_a_stochastic_fit_resumes_exactly_and_logs_true_bounds(small, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchdpp.training.stochastic._LEAST_STEPS", 20)
     features, subsets, _ = small
     options = {"optimizer": "stochastic", "batch_size": 4, "item_batch_size": 16, "max_epochs": 2, "refine": False}
     options["validation"], subsets = subsets[-20:], subsets[:50]
@@ -117,6 +122,51 @@ def test_a_stochastic_fit_resumes_exactly_and_logs_true_bounds(small, tmp_path):
     assert last["lower"] > whole.history[0]["lower"]
     assert last["upper"] == pytest.approx(whole.log_likelihood.upper.item())
     assert last["validation_lower"] == pytest.approx(whole.validation_log_likelihood.lower.item())
+
+
+@pytest.mark.filterwarnings("ignore::torchdpp.ConvergenceWarning")
+def test_blocks_outlast_refinement_and_resuming(small, tmp_path):
+    features, subsets = small[0], small[1][:40]
+    options = {"gap": 1e-6, "max_inducing": 10, "checkpoint": tmp_path / "checkpoint.pt"}
+    whole = td.fit(family(features, inducing=4, block_size=16), subsets, **options | {"checkpoint": None}, max_epochs=2)
+    td.fit(family(features, inducing=4, block_size=16), subsets, max_epochs=1, **options)
+    with pytest.raises(td.InputError, match="other settings for the block size"):
+        td.fit(family(features, inducing=4), subsets, resume=True, **options)
+    resumed = td.fit(family(features, inducing=4, block_size=16), subsets, resume=True, max_epochs=2, **options)
+    torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict(), rtol=1e-9, atol=1e-9)
+    model, values = resumed.model, resumed.model.parameter_values()
+    plain = td.VariationalDPP(model.kernel, model.measure, model.inducing_points.detach())
+    assert len(model.inducing_points) == 10 and model.log_normalizer().gap < plain.log_normalizer().gap - 1e-3
+    truth = dense_log_likelihood(values["outputscale"] * gram(features, features, values["lengthscale"]), subsets)
+    assert resumed.log_likelihood.lower < truth < resumed.log_likelihood.upper
+
+
+def test_the_subsets_of_a_result_can_be_saved_and_pickled(small, tmp_path):
+    model = family(small[0], inducing="exact").requires_grad_(False)
+    kept = td.fit(model, small[1]).realizations
+    torch.save(kept, tmp_path / "subsets.pt")
+    assert [subset.tolist() for subset in torch.load(tmp_path / "subsets.pt", weights_only=True)] == small[1]
+    for subsets in (kept, model.measure.check(small[1])):
+        assert len(pickled := pickle.dumps(subsets)) < 1000 * len(subsets)
+        assert [subset.tolist() for subset in pickle.loads(pickled)] == small[1]
+
+
+def test_stochastic_batches_are_even_and_cover_the_subsets():
+    steps = iter(_Steps(StepData([[item] for item in range(129)], batch_size=128), 1))
+    first, second = next(steps)[1], next(steps)[1]
+    assert (len(first), len(second)) == (65, 64) and sorted(map(int, first + second)) == list(range(129))
+
+
+def test_the_data_module_gives_a_loader_and_takes_arrays_of_ids():
+    baskets = [np.array(["tea", "milk"]), np.array(["coffee"]), ["tea"]]
+    data, model = td.training.RealizationDataModule(baskets, batch_size=2), td.LowRankDPP(["tea", "coffee", "milk"], 2)
+    assert isinstance(data.train_dataloader(), torch.utils.data.DataLoader)
+    before = model(baskets[:2]).lower.mean().item()
+    with contained():
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        trainer = pl.Trainer(accelerator="cpu", max_epochs=1, overfit_batches=1, **quiet)
+        trainer.fit(td.training.DPPModule(model, optimizer="adam"), data)
+    assert trainer.callback_metrics["train_lower"].item() == pytest.approx(before)
 
 
 def test_a_fit_switches_to_the_exact_normalizer_where_that_is_cheaper():

@@ -242,3 +242,47 @@ def test_a_gap_out_of_reach_is_given_up_early(dim, lengthscale):
     model = td.VariationalDPP(rbf(lengthscale), td.CountingMeasure(catalogue(5000, dim)[0]), 8)
     with pytest.raises(td.GapError, match=r"out of reach: the best was [\d.e+]+, with [2-5]\d\d free"):
         model.refined(1e-3)
+
+
+def test_blocks_follow_the_items_to_a_larger_catalogue():
+    features = np.random.default_rng(0).random((40, 2))
+    model = td.VariationalDPP(rbf(0.3), td.CountingMeasure(features[:8]), 3, block_size=4)
+    model.log_normalizer()
+    model.measure = td.CountingMeasure(features)
+    bounds = model.log_normalizer()
+    assert bounds.lower < np.linalg.slogdet(np.eye(40) + gram(features, features, 0.3))[1] < bounds.upper
+
+
+def test_padding_to_the_largest_subset_changes_no_value_or_gradient():
+    rng = np.random.default_rng(0)
+    features, quality = rng.random((30, 2)), nn.Parameter(torch.tensor(rng.normal(size=30)))
+    features[29] = features[0]
+    model = td.VariationalDPP(rbf(0.2), td.CountingMeasure(features, log_quality=quality), 4)
+    subsets = [rng.choice(29, size, replace=False) for size in (3, 0, 1, 7, 3, 2)]
+    together, alone = model([*subsets, [0, 29]]), torch.cat([model([subset]).lower for subset in subsets])
+    assert together.upper[-1] == -torch.inf
+    torch.testing.assert_close(together.lower[:-1], alone, rtol=1e-11, atol=1e-11)
+    gradients = (torch.autograd.grad(each.sum(), list(model.parameters())) for each in (together.lower[:-1], alone))
+    torch.testing.assert_close(*gradients, rtol=1e-9, atol=1e-9)
+
+
+def test_states_from_before_the_exact_normalizer_and_qualities_still_load():
+    features = np.random.default_rng(0).random((9, 3))
+    old, new = (
+        td.VariationalDPP(gpytorch.kernels.LinearKernel(), td.CountingMeasure(features), each) for each in (3, "auto")
+    )
+    old.kernel.variance = 2.0
+    new.load_state_dict(state := old.state_dict())
+    assert "inducing.points" in state
+    del old.measure.ids, old.measure.log_quality
+    old.measure = pickle.loads(pickle.dumps(old.measure))
+    torch.testing.assert_close(new([[0, 1]]).lower, old([[0, 1]]).lower)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_scripted_network_is_refused_while_it_drops_out():
+    network = torch.jit.script(nn.Sequential(nn.Dropout(), nn.Linear(2, 1)))
+    with pytest.raises(td.InputError, match=r"call eval\(\)"):
+        td.CountingMeasure(np.eye(2), log_quality=network)
+    measure = td.CountingMeasure(np.eye(2), log_quality=network.eval())
+    assert torch.equal(measure.log_weights(), measure.log_weights())

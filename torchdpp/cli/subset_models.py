@@ -123,7 +123,8 @@ def _on_features(
         # All items start equal.
         nn.init.zeros_(log_quality[-1].weight)
     inducing, block_size = settings["inducing"]["points"], settings["inducing"].get("block_size")
-    if inducing == "auto" and block_size is None and len(features) <= _MOST_EXACT:
+    wants_points = block_size is not None or settings["optimizer"]["name"] == "stochastic"
+    if inducing == "auto" and not wants_points and len(features) <= _MOST_EXACT:
         inducing = "exact"
     measure = CountingMeasure(features, log_quality=log_quality, ids=subsets.ids)
     return VariationalDPP(kernel, measure, inducing, block_size=block_size)

@@ -134,7 +134,12 @@ def exact_view(module: Any, still: bool = False) -> Any:
     This serves every kernel built on ``covar_dist``, users' own too, and leaves the original untouched.
     If ``still``, and for the network of an ``EmbeddingKernel``, the twin is in evaluation mode.
     """
-    if module is None or isinstance(module, torch.jit.ScriptModule):
+    if module is None:
+        return None
+    if isinstance(module, torch.jit.ScriptModule):
+        layers = [getattr(part, "original_name", "") for part in module.modules() if part.training]
+        if still and any("Dropout" in name or "BatchNorm" in name for name in layers):
+            raise InputError("no bound holds under dropout or batch statistics; call eval() on a TorchScript network")
         return module
     view = object.__new__(type(module))
     state = vars(view)

@@ -1,6 +1,5 @@
 """The counting measure on a finite ground set."""
 
-from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -11,7 +10,7 @@ from torchdpp.errors import InputError
 from torchdpp.kernels.embedding import apply_to_rows
 from torchdpp.kernels.function import exact_view
 from torchdpp.measures.base import Measure, Nodes
-from torchdpp.measures.ids import ItemIds
+from torchdpp.measures.ids import ItemIds, holds_text
 from torchdpp.measures.subsets import Subsets, are_subsets, flattened
 from torchdpp.numerics.inputs import as_indices, as_points, as_real, repeated_rows
 
@@ -60,6 +59,10 @@ class CountingMeasure(Measure):
         with torch.no_grad():
             self.nodes(slice(2))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle may be older than ids and qualities.
+        super().__setstate__(state if "ids" in state else state | {"ids": None, "log_quality": None})
+
     @property
     def count(self) -> int:
         """N."""
@@ -79,7 +82,7 @@ class CountingMeasure(Measure):
         """One subset, given by ids or by indices, as checked indices."""
         if isinstance(items, str):
             raise InputError(f"{name} must be a list of items, not the text {items!r}")
-        if _holds_text(items):
+        if holds_text(items):
             positions = [self._position(item, name) for item in items]
             items = sorted(positions) if isinstance(items, set | frozenset) else positions
         indices = as_indices(items, name, self.count)
@@ -148,12 +151,6 @@ class CountingMeasure(Measure):
         if item not in self.ids:
             raise InputError(f"{name} holds {item!r}, which is not among the items' ids")
         return self.ids.positions[item]
-
-
-def _holds_text(items: Any) -> bool:
-    if isinstance(items, Tensor | Mapping) or not isinstance(items, Collection) or getattr(items, "ndim", 1) != 1:
-        return False
-    return any(isinstance(item, str) for item in items)
 
 
 def _quality_of(network: nn.Module, features: Tensor) -> Tensor:

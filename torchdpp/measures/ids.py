@@ -1,9 +1,11 @@
 """The names of a ground set's items."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
+
+from torch import Tensor
 
 from torchdpp.errors import InputError
 
@@ -52,3 +54,9 @@ class ItemIds(Sequence[str]):
 
     def __repr__(self) -> str:
         return repr(self._ids) if len(self) <= 20 else f"({', '.join(map(repr, self._ids[:20]))}, ...)"
+
+
+def holds_text(items: Any) -> bool:
+    if isinstance(items, Tensor | Mapping) or not isinstance(items, Collection) or getattr(items, "ndim", 1) != 1:
+        return False
+    return any(isinstance(item, str) for item in items)

@@ -49,8 +49,18 @@ class Subsets(list[Tensor]):
         return same and self._state == (count, device, self._flat._version)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A copy is a plain list, which is checked again.
-        return list, (list(self),)
+        # Pickling a view repeats all that it is a view of.
+        count, device, _ = self._state
+        if self.still_hold(count, device):
+            return Subsets, (self._flat, list(map(len, self)), count)
+        return list, (detached(self),)
+
+
+def detached(realizations: list[Tensor]) -> list[Tensor]:
+    """A plain list for a user to keep, save or pickle, in which no subset is a view of all the others."""
+    if not isinstance(realizations, Subsets):
+        return realizations
+    return [member.clone() if isinstance(member, Tensor) else member for member in realizations]
 
 
 def flattened(subsets: Sequence[Any], ids: ItemIds | None) -> Tensor | None:

@@ -1,14 +1,17 @@
 """Realizations as Lightning data."""
 
+import operator
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Sampler
 
 from torchdpp.errors import InputError
 from torchdpp.measures.base import Measure
+from torchdpp.measures.ids import holds_text
 from torchdpp.measures.subsets import Subsets
 from torchdpp.numerics.inputs import as_tensor, whole_number
 from torchdpp.training.lightning import LightningDataModule
@@ -40,17 +43,25 @@ class RealizationDataModule(LightningDataModule):
         # Epochs that earlier trainers of the same fit have run.
         self._epochs_before = 0
 
-    def train_dataloader(self) -> "Batches":
+    def train_dataloader(self) -> Any:
         shuffled = self.batch_size is not None and self.batch_size < len(self.realizations)
         order = _EpochOrder(len(self.realizations), self.seed, self._epochs_before) if shuffled else None
-        return Batches(self.realizations, self.batch_size, order, self._share())
+        return self._loader(self.realizations, order)
 
     def val_dataloader(self) -> Any:
-        return Batches(self.validation, self.batch_size, None, self._share()) if self.validation else []
+        return self._loader(self.validation, None) if self.validation else []
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         """The measure's check moves realizations, and faster than a walk over them would."""
         return batch
+
+    def _loader(self, items: Any, order: "_EpochOrder | None") -> Any:
+        if self.trainer is not None and self.trainer.world_size > 1:
+            return Batches(items, self.batch_size, order, self._share())
+        # Options such as ``overfit_batches`` need a DataLoader. Without a generator, it advances the global one.
+        collate: Any = Batch if order else _Recurring()
+        size = self.batch_size or len(items)
+        return DataLoader(items, size, sampler=order, collate_fn=collate, generator=torch.Generator())
 
     def _share(self) -> slice:
         trainer = self.trainer
@@ -67,6 +78,19 @@ class Batch(list[Tensor]):
         if self._checked is None or self._checked[:2] != (measure, device):
             self._checked = measure, device, measure.check(self)
         return self._checked[2]
+
+
+class _Recurring:
+    """Collates realizations that it has seen together into the same batch as then."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, Batch] = {}
+
+    def __call__(self, members: list[Tensor]) -> Batch:
+        batch = self._seen.get(id(members[0]))
+        if batch is None or len(batch) != len(members) or not all(map(operator.is_, batch, members)):
+            batch = self._seen[id(members[0])] = Batch(members)
+        return batch
 
 
 class Batches:
@@ -101,7 +125,7 @@ class Batches:
             yield [self.dataset[index] for index in order[at : at + self.batch_size][self._share]]
 
 
-class _EpochOrder:
+class _EpochOrder(Sampler[int]):
     """A permutation that depends on the seed and the epoch alone, so that a resumed run repeats it."""
 
     def __init__(self, size: int, seed: int, first_epoch: int) -> None:
@@ -128,4 +152,4 @@ def _as_list(realizations: Any, name: str) -> list[Any]:
 
 def _is_named(item: Any) -> bool:
     """Whether this is a set, or a list of ids, which only the measure can turn into indices."""
-    return isinstance(item, set | frozenset) or (isinstance(item, list | tuple) and any(type(x) is str for x in item))
+    return isinstance(item, set | frozenset) or holds_text(item)

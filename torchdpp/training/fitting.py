@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdpp.errors import ConvergenceWarning, InputError
 from torchdpp.kernels.parameters import log_prior
 from torchdpp.measures.counting import CountingMeasure
-from torchdpp.measures.subsets import are_subsets
+from torchdpp.measures.subsets import are_subsets, detached
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import flag, one_of, positive_number, repeated_rows, whole_number
 from torchdpp.training.baseline import poisson_log_likelihood, shows_repulsion
@@ -246,5 +246,5 @@ def _result(
         repulsion=None if gain is None else shows_repulsion(model, gain, at_optimum),
         validation_log_likelihood=each_bounds(model, data.validation).sum() if data.validation else None,
         history=state.history,
-        realizations=data.realizations,
+        realizations=detached(data.realizations),
     )

@@ -88,6 +88,7 @@ class Journal:
             "measure": entry["measure"],
             "inducing points": len(entry["state_dict"].get("inducing.points", [])),
             "fixed parameters": held,
+            "block size": getattr(model.inducing, "block_size", None),
             **options,
         }
 
@@ -106,7 +107,7 @@ class Journal:
                     and isinstance(model.inducing, AllItems)
                 ):
                     continue
-                if contents["training"]["identity"][name] != value:
+                if ({"block size": None} | contents["training"]["identity"])[name] != value:
                     raise InputError(f"cannot resume from {path}: it was made with other settings for the {name}")
             quality = getattr(model.measure, "log_quality", None)
             network = quality if isinstance(quality, nn.Module) else None

@@ -25,7 +25,7 @@ class _ByTrainer:
         return (self.own if trainer is None or isinstance(trainer, pl.Trainer) else self.twin).__get__(instance, owner)
 
 
-def _in_both_packages(name: str) -> Any:
+def in_both_packages(name: str) -> Any:
     """A base class that the trainers of ``pytorch_lightning`` and ``lightning.pytorch`` both accept.
 
     Each checks for its own class. The second package is optional, and is the same code under another name.
@@ -48,10 +48,10 @@ def _in_both_packages(name: str) -> Any:
 if TYPE_CHECKING:
     from pytorch_lightning import LightningDataModule, LightningModule
 else:
-    LightningModule = _in_both_packages("LightningModule")
-    LightningDataModule = _in_both_packages("LightningDataModule")
+    LightningModule = in_both_packages("LightningModule")
+    LightningDataModule = in_both_packages("LightningDataModule")
 
-__all__ = ["LightningDataModule", "LightningModule", "contained"]
+__all__ = ["LightningDataModule", "LightningModule", "contained", "in_both_packages"]
 
 
 @contextmanager

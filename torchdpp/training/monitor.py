@@ -13,7 +13,6 @@ from torchdpp.variational.model import VariationalDPP, inducing_shape
 
 # Iterations without improvement that end L-BFGS, and epochs that slow Adam down.
 _PATIENCE = {"lbfgs": 3, "adam": 25, "cma": 10, "stochastic": 1}
-_ADAM_DECAYS, _ADAM_DECAY = 4, 0.3
 
 
 class Monitor(pl.Callback):
@@ -25,6 +24,9 @@ class Monitor(pl.Callback):
         gap: The gap that the fit is to meet.
         will_refine: Whether another round follows if it is not met.
     """
+
+    # How often a learning rate is lowered before a stall ends the round, and by what factor.
+    decays, decay = 4, 0.3
 
     def __init__(self, progress: Progress, journal: Journal, gap: float, will_refine: bool) -> None:
         self.progress, self.journal, self.gap, self.will_refine = progress, journal, gap, will_refine
@@ -70,10 +72,8 @@ class Monitor(pl.Callback):
         if not progress.stalls:
             progress.best_loss = self.loss
         if progress.stalls * optimizer.iterations >= _PATIENCE[module.method]:
-            if module.method in ("adam", "stochastic") and progress.decays < _ADAM_DECAYS:
-                progress.stalls, progress.decays = 0, progress.decays + 1
-                for group in optimizer.param_groups:
-                    group["lr"] *= _ADAM_DECAY
+            if module.method in ("adam", "stochastic") and progress.decays < self.decays:
+                self._slow_down(optimizer)
             # A wide population seldom beats the best point, however far that is from the optimum.
             elif module.method != "cma" or optimizer.spread * self.size <= self._tolerance():
                 progress.settled = trainer.should_stop = True
@@ -82,6 +82,11 @@ class Monitor(pl.Callback):
         # Only the first process writes, and the others must hear if it cannot.
         with sharing_items(trainer.world_size > 1):
             self.journal.keep(module.model, progress)
+
+    def _slow_down(self, optimizer: Any) -> None:
+        self.progress.stalls, self.progress.decays = 0, self.progress.decays + 1
+        for group in optimizer.param_groups:
+            group["lr"] *= self.decay
 
     def _tolerance(self) -> float:
         """Polishing far below the present gap gains nothing, least of all before a refinement."""

@@ -11,6 +11,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
+from torchdpp.measures.subsets import detached
 from torchdpp.numerics.memory import affordable_floats, memory_limit
 from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.journal import Journal, Progress, digest_of
@@ -59,7 +60,7 @@ class Rounds:
             model.inducing = inducing.to(model.measure.center.device)
             model.load_state_dict(state)
             if isinstance(news, FitResult):
-                return replace(news, model=model, realizations=self.data.realizations)
+                return replace(news, model=model, realizations=detached(self.data.realizations))
             with Journal(None, None, progress=False, resume=False) as unwritten:
                 self._train(seat, nullcontext() if team is None else team.in_training(), model, news, unwritten, epochs)
 

@@ -1,6 +1,8 @@
 """Whether a fit has converged, and if not, why."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -31,6 +33,19 @@ def each_bounds(model: VariationalDPP, realizations: list[Tensor]) -> Bounds:
     return model.log_prob(realizations)
 
 
+@contextmanager
+def held_still(model: VariationalDPP) -> Iterator[None]:
+    """Spare the gradient in the inducing points, which is much of the backward pass."""
+    learned = [parameter for parameter in model.inducing.parameters() if parameter.requires_grad]
+    try:
+        for parameter in learned:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in learned:
+            parameter.requires_grad_(True)
+
+
 def optimizer_shortfall(
     model: VariationalDPP, data: RealizationDataModule, gap: float, state: Progress, method: str, refusal: str | None
 ) -> str | None:
@@ -43,7 +58,7 @@ def optimizer_shortfall(
         return f"Adam stalled at least {missed:.3g} below the maximum; try another learning rate, or L-BFGS"
     # Noise leaves something. Half a unit is what one standard error in one parameter costs.
     if method == "stochastic" and (missed := _left_to_gain(model, data)) > max(gap, 0.5):
-        return f"the steps stalled at least {missed:.3g} below the maximum; try larger batches or another learning rate"
+        return f"the steps stalled at least {missed:.3g} below the maximum; try larger batches, or L-BFGS"
     return None
 
 
@@ -69,6 +84,7 @@ def _left_to_gain(model: VariationalDPP, data: RealizationDataModule) -> float:
     parameters, _ = coordinates_of(model)
     if not parameters:
         return 0.0
+    model.inducing.requires_grad_(False)
     batches: Any = Batches(data.realizations, data.batch_size)
 
     def closure() -> Tensor:

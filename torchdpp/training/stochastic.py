@@ -3,8 +3,8 @@
 Estimates are too noisy to say when to stop, so an epoch is a fixed number of steps, and then the true bounds.
 """
 
-import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -22,16 +22,17 @@ from torchdpp.training.coordinates import Coordinate, coordinates_of
 from torchdpp.training.datamodule import Batch, RealizationDataModule
 from torchdpp.training.module import DPPModule
 from torchdpp.training.monitor import Monitor, stop_together
-from torchdpp.training.optimizer import BlockOptimizer
-from torchdpp.training.shortfall import each_bounds
+from torchdpp.training.optimizer import BlockOptimizer, assign
+from torchdpp.training.shortfall import each_bounds, held_still
 from torchdpp.variational.model import VariationalDPP, kernel_function
 from torchdpp.variational.numerator import log_numerator
 from torchdpp.variational.stochastic import StochasticBound
 
 BATCH_SIZE, _ITEM_BATCH_SIZE = 128, 1024
 _LEAST_STEPS = 100
-# The share of the way to its minibatch's optimum that q(u) goes in a step, at first.
-_NATURAL_STEP = 0.1
+# The share of the way to its minibatch's optimum that q(u) goes in a step, at first. A q(u) that lags holds the
+# model back, whatever Adam's rate.
+_NATURAL_STEP = 0.5
 
 
 class StochasticModule(DPPModule):
@@ -60,7 +61,8 @@ class StochasticModule(DPPModule):
 
     def configure_optimizers(self) -> BlockOptimizer:
         parameters, inducing = coordinates_of(self.model)
-        learned = parameters + inducing if self.moves_points or not parameters else parameters
+        self._learns_points = self.moves_points or not parameters
+        learned = parameters + inducing if self._learns_points else parameters
         return _AdamAndNatural(learned, self.learning_rate, self.bound)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -68,7 +70,7 @@ class StochasticModule(DPPModule):
         items = self._draw(self.item_batch_size, step + 1)
         self.zero_grad()
         zero = self._touching_all()
-        with sharing_items(self._is_shared()):
+        with sharing_items(self._is_shared()), nullcontext() if self._learns_points else held_still(self.model):
             share = own_range(len(items))
             normalizer = self.bound.log_normalizer(items[share.start : share.stop]) * len(share) / len(items)
             numerator = log_numerator(kernel_function(self.model), self.model.measure, realizations).lower.sum()
@@ -92,7 +94,7 @@ class _AdamAndNatural(BlockOptimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = super().step(closure)
         # q(u) slows down less than the model does, and so keeps up with it. The loss holds twice its divergence.
-        self.natural.param_groups[0]["lr"] = _NATURAL_STEP * math.sqrt(self.param_groups[0]["lr"] / self.first_rate) / 2
+        self.natural.param_groups[0]["lr"] = _NATURAL_STEP * (self.param_groups[0]["lr"] / self.first_rate) ** 0.75 / 2
         self.natural.step()
         return loss
 
@@ -124,8 +126,7 @@ class _Steps:
 
     def __init__(self, data: StepData, item_batches: int) -> None:
         self.dataset, self.seed, self.share = data.realizations, data.seed, data._share()
-        self.size = min(data.batch_size or len(self.dataset), len(self.dataset))
-        self.batches = -(-len(self.dataset) // self.size)
+        self.batches = -(-len(self.dataset) // (data.batch_size or len(self.dataset)))
         # A step costs about four times its share of a pass, so the bounds then take at most half of the time.
         self.steps = max(_LEAST_STEPS, item_batches // 4, self.batches // 4)
         self.first_epoch, self.epoch, self.sampler = data._epochs_before, 0, self
@@ -142,22 +143,45 @@ class _Steps:
             shuffle, batch = divmod(step, self.batches)
             if step == first or not batch:
                 order = np.random.default_rng([self.seed, shuffle]).permutation(len(self.dataset))
-            yield step, [self.dataset[index] for index in order[batch * self.size :][: self.size][self.share]]
+            # Dealt evenly: a last batch of a few realizations would weigh as much as a full one.
+            yield step, [self.dataset[index] for index in order[batch :: self.batches][self.share]]
 
 
 class StochasticMonitor(Monitor):
-    """Judges each epoch by the model's own bounds, on all items and all realizations."""
+    """Judges each epoch by the model's own bounds, on all items and all realizations.
+
+    An epoch ends at the mean of its second half's parameters, which has far less noise than the last step's.
+    """
+
+    decays, decay = 3, 0.2
 
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
         super().on_train_start(trainer, module)
+        if self.progress.optimizer is None and self.progress.round > 1:
+            # What more inducing points leave to gain is about the last gap. Long steps would only shake the fit.
+            last = self.progress.history[-2]
+            while self.progress.decays < (self.decays if last["upper"] - last["lower"] < 0.5 else 1):
+                self._slow_down(trainer.optimizers[0])
         data: Any = getattr(trainer, "datamodule", None)
         self.both, self.size = Batch([*data.realizations, *data.validation]), len(data.realizations)
 
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
+        super().on_train_epoch_start(trainer, module)
+        self.learned: list[Tensor] = trainer.optimizers[0].param_groups[0]["params"]
+        self.means, self.averaged = [value.detach().clone() for value in self.learned], 0
+
+    @torch.no_grad()
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if 2 * batch_idx >= trainer.num_training_batches:
+            self.averaged += 1
+            for mean, value in zip(self.means, self.learned, strict=True):
+                mean.lerp_(value, 1 / self.averaged)
         stop_together(trainer)
 
     @torch.no_grad()
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        if self.averaged:
+            assign(self.learned, self.means)
         with sharing_items(trainer.world_size > 1):
             bounds = each_bounds(module.model, self.both.checked_by(module.model.measure))
         ends = torch.stack([bounds.lower, bounds.upper]).cpu()
@@ -168,4 +192,4 @@ class StochasticMonitor(Monitor):
 
     def _tolerance(self) -> float:
         """Gains far below the half that one standard error costs are not worth an epoch."""
-        return max(super()._tolerance(), 0.01, 100 * self.share)
+        return max(super()._tolerance(), 0.05, 100 * self.share)

@@ -42,6 +42,11 @@ class AllItems(nn.Module):
     def settings(self) -> dict[str, Any]:
         return {}
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # A state that was saved with free points holds the same model. This dict is the loader's own copy.
+        state_dict.pop(f"{prefix}points", None)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
 
 def _dual(kernel: KernelFunction, measure: CountingMeasure, rank: int) -> Tensor:
     def part(offsets: Tensor, weights: Tensor) -> Tensor:

@@ -35,14 +35,15 @@ class FreePoints(nn.Module):
         block_size: Under a counting measure, the size of the blocks that tighten the upper bound, or None.
     """
 
+    block_size: int | None = None
+    # Every order of the items gives a valid bound, so this one serves until their number changes.
+    _order: Tensor | None = None
+
     def __init__(self, points: Tensor, nodes: Sequence[int] | None = None, level: int = 0, given: bool = False) -> None:
         super().__init__()
         self.points = nn.Parameter(points.detach().clone())
         self.nodes = None if nodes is None else list(nodes)
         self.level, self.given = level, given
-        self.block_size: int | None = None
-        # Every order of the items gives a valid bound, so this one cannot go stale.
-        self._order: Tensor | None = None
 
     def like(self, other: "FreePoints") -> "FreePoints":
         """These points, learned or fixed as the others are, and with their blocks."""
@@ -87,7 +88,7 @@ class FreePoints(nn.Module):
         if isinstance(measure, CountingMeasure):
             if self.block_size is None:
                 return DenseNormalizer(by_summation(kernel, inducing, measure))
-            if self._order is None:
+            if self._order is None or len(self._order) != measure.count:
                 with torch.inference_mode(False):
                     self._order = nearby_order(measure.features, self.block_size)
             order = self._order.to(inducing.device)

@@ -12,11 +12,13 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.subsets import Subsets
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import repeated_rows
-from torchdpp.numerics.linalg import log_det_bounds
+from torchdpp.numerics.linalg import identity_like, log_det_bounds
 from torchdpp.numerics.memory import require_memory
 
 # Matrices held at once for each realization, its gradient included.
 _COPIES = 20
+# About the entries that take as long as one more call of the kernel and its factorization.
+_MOST_PADDING = 2**13
 
 
 def require_room(sizes: Sequence[int], batch_size: int | None = None) -> None:
@@ -68,24 +70,48 @@ def _of_subsets(kernel: KernelFunction, measure: CountingMeasure, subsets: Subse
     if not subsets:
         return Bounds(*kernel.origin.new_zeros(2, 0))
     _require_room(len(subsets), shapes[-1][1], sum(count * size**2 for count, size in shapes))
+    runs = _runs(shapes, kernel.rank)
     # One gather for all sizes: the gradient of each is as large as the catalogue.
-    lengths = [count * size for count, size in shapes]
-    parts = zip(shapes, measure.locate(items).split(lengths), measure.log_weights(items).split(lengths), strict=True)
+    lengths = [sum(count * size for count, size in run) for run in runs]
+    parts = zip(runs, measure.locate(items).split(lengths), measure.log_weights(items).split(lengths), strict=True)
     ends = []
-    for (count, size), points, log_weights in parts:
+    for run, points, log_weights in parts:
+        count, size = run[0]
         if not size or (kernel.rank is not None and size > kernel.rank):
             ends.append(kernel.origin.new_full((2, count), -torch.inf if size else 0.0))
             continue
-        log_det = _log_det(kernel, points.unflatten(0, (count, size)))
-        ends.append(torch.stack([log_det.lower, log_det.upper]) + log_weights.view(count, size).sum(dim=1))
+        if len(run) == 1:
+            log_det = _log_det(kernel, points.unflatten(0, (count, size)))
+            log_weights = log_weights.view(count, size)
+        else:
+            sizes = torch.tensor([size for count, size in run for _ in range(count)], device=points.device)[:, None]
+            slots = torch.arange(run[-1][1], device=points.device)
+            used, rows = slots < sizes, sizes.cumsum(dim=0) - sizes + slots.minimum(sizes - 1)
+            log_det, log_weights = _log_det(kernel, points[rows], used), log_weights[rows] * used
+        ends.append(torch.stack([log_det.lower, log_det.upper]) + log_weights.sum(dim=1))
     return Bounds(*torch.cat(ends, dim=1)[:, places])
 
 
-def _log_det(kernel: KernelFunction, points: Tensor) -> Bounds:
-    """For realizations (T, n, d) of one size."""
+def _runs(shapes: list[tuple[int, int]], rank: int | None) -> list[list[tuple[int, int]]]:
+    """The sizes in runs, each to be padded to its largest. In a minibatch, calls cost more than entries do."""
+    runs: list[list[tuple[int, int]]] = []
+    for count, size in shapes:
+        last = runs[-1] if runs and runs[-1][0][1] and (rank is None or size <= rank) else []
+        if last and sum(number * (size**2 - own**2) for number, own in last) <= _MOST_PADDING:
+            last.append((count, size))
+        else:
+            runs.append([(count, size)])
+    return runs
+
+
+def _log_det(kernel: KernelFunction, points: Tensor, used: Tensor | None = None) -> Bounds:
+    """For realizations (T, n, d) of one size, or padded to one where ``used`` (T, n) is false."""
     offsets = points - kernel.origin
-    log_det = log_det_bounds(kernel(offsets, offsets))
+    gram = kernel(offsets, offsets)
+    if used is not None:
+        gram = torch.where(used[:, None] & used[..., None], gram, identity_like(gram))
+    log_det = log_det_bounds(gram)
     repeats = torch.zeros_like(log_det.lower, dtype=torch.bool)
     for member in log_det.lower.isinf().nonzero().flatten().tolist():
-        repeats[member] = len(repeated_rows(points[member])) > 0
+        repeats[member] = len(repeated_rows(points[member] if used is None else points[member, used[member]])) > 0
     return Bounds(log_det.lower, log_det.upper.masked_fill(repeats, -torch.inf))
