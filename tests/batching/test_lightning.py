@@ -1,6 +1,7 @@
 """Real trainers of both packages. Run as a script, this file is the two-process half of its own last test."""
 
 import importlib
+import itertools
 import json
 import multiprocessing
 import os
@@ -67,7 +68,8 @@ def train(package, folder, resume=None, design="fixed_size", every=None, loading
             save(folder, "{step}", save_top_k=-1, every_n_train_steps=1),
             save(folder, "{epoch}", save_top_k=-1),
         ]
-    trainer = lightning.Trainer(max_epochs=4, callbacks=callbacks, enable_checkpointing=not resume, **QUIET, **options)
+    options = options if "max_steps" in options else {"max_epochs": 4, **options}
+    trainer = lightning.Trainer(callbacks=callbacks, enable_checkpointing=not resume, **QUIET, **options)
     trainer.fit(module, ckpt_path=resume and Path(folder) / f"{resume}.ckpt")
     return {"seen": module.seen, "laws": module.laws, "head": module.head.weight.tolist()}
 
@@ -107,6 +109,37 @@ def test_refreshed_runs_resume(package, design, every, options, tmp_path):
         assert changed == [epoch % every == 0 for epoch in (1, 2, 3)]
     for checkpoint, steps in [("epoch=1", 12), ("epoch=2", 18), ("step=14", 14), ("step=12", 12)]:
         assert_continues(train(package, tmp_path, checkpoint, **options), whole, steps)
+
+
+@pytest.mark.parametrize("stop", [2, 12])
+def test_a_run_that_max_steps_stopped_goes_on_with_the_same_batches(stop, tmp_path):
+    whole = train(PACKAGES[0], tmp_path / "whole", every=1, max_steps=20)
+    train(PACKAGES[0], tmp_path, every=1, max_steps=stop)
+    for checkpoint in (f"epoch={(stop - 1) // 6}", f"step={stop}"):
+        resumed = train(PACKAGES[0], tmp_path, checkpoint, every=1, max_steps=20)
+        assert [batch for *_, batch in resumed["seen"]] == [batch for *_, batch in whole["seen"][stop:]]
+        assert resumed["head"] == whole["head"]
+
+
+def test_epochs_that_are_cut_short_on_purpose_are_not_finished_on_resuming(tmp_path):
+    whole = train(PACKAGES[0], tmp_path, limit_train_batches=2)
+    assert_continues(train(PACKAGES[0], tmp_path, "step=4", limit_train_batches=2), whole, 4)
+
+
+def test_a_second_resumption_knows_how_far_the_trainers_count_has_slipped():
+    def resumed(state, epochs):
+        loader = td.DPPDataLoader(range(45), td.DPPBatchSampler(INPUTS, 8))
+        loader.load_state_dict(state)
+        for epoch in epochs:
+            loader.sampler.set_epoch(epoch)
+            batches = [batch.tolist() for batch in itertools.islice(loader, 3)]
+        return batches, loader.state_dict()
+
+    sampler = td.DPPBatchSampler(INPUTS, 8)
+    second = [list(sampler) for _ in range(2)][1]
+    batches, state = resumed({"epoch": 0, "batches": 3}, [1, 2])
+    assert batches == second[:3]
+    assert resumed(state, [2])[0] == resumed(state, [3])[0] == second[3:]
 
 
 def test_the_features_are_the_models_embeddings_and_nothing_else_changes():

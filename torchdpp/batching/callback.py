@@ -14,12 +14,12 @@ from torchdpp.batching.loader import DPPDataLoader, require_items
 from torchdpp.batching.methods import stream
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import whole_number
-from torchdpp.training.lightning import _in_both_packages
+from torchdpp.training.lightning import in_both_packages
 
 if TYPE_CHECKING:
     from pytorch_lightning import Callback
 else:
-    Callback = _in_both_packages("Callback")
+    Callback = in_both_packages("Callback")
 
 
 class RefreshFeatures(Callback):
@@ -74,11 +74,14 @@ class RefreshFeatures(Callback):
         # Resuming from an epoch's last batch, Lightning skips the hook that starts the next epoch. If it is about
         # to reload its data for that epoch, it must do so first, or the new sampler would miss the features.
         trainer.fit_loop.setup_data()
+        _loader_of(trainer).sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed)
         self.on_train_epoch_start(trainer, pl_module)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         loader = _loader_of(trainer)
-        sampler, due = loader.batch_sampler, trainer.current_epoch - trainer.current_epoch % self.every_n_epochs
+        sampler = loader.batch_sampler
+        # The sampler's epoch, since the trainer's count can slip on resuming.
+        due = sampler._upcoming().epoch // self.every_n_epochs * self.every_n_epochs
         if due > self._epoch:
             sampler.update_features(self._features(trainer, pl_module, loader))
         elif self._summary is not None and self._summary is not sampler._summary:
@@ -105,7 +108,7 @@ class RefreshFeatures(Callback):
         )
         # Loading draws from the global generator. It must neither disturb training's stream nor depend on it.
         with torch.random.fork_rng(devices=[]), torch.no_grad(), _evaluating(module), _same_buffers(trainer, module):
-            seed = stream(sampler.seed, trainer.current_epoch, trainer.global_rank, 2).integers(2**62)
+            seed = stream(sampler.seed, sampler._upcoming().epoch, trainer.global_rank, 2).integers(2**62)
             torch.default_generator.manual_seed(int(seed))
             rows = [
                 self._rows(trainer, module, batch, len(part)) for batch, part in zip(in_order, batches, strict=True)

@@ -30,6 +30,7 @@ class DPPDataLoader(DataLoader[Any]):
     """
 
     batch_sampler: DPPBatchSampler
+    sampler: "_EpochRelay"
 
     def __init__(self, dataset: Dataset[Any], sampler: DPPBatchSampler, **options: Any) -> None:
         if not isinstance(sampler, DPPBatchSampler):
@@ -54,8 +55,9 @@ class DPPDataLoader(DataLoader[Any]):
 
     def state_dict(self) -> dict[str, int]:
         """The epoch, and how many of its batches have been handed out. It is the same on every rank."""
-        position = self.batch_sampler._position
-        return {"epoch": position.epoch, "batches": position.done}
+        position, relay = self.batch_sampler._position, self.sampler
+        of_trainer = {"lag": relay.lag, "cut_short": int(relay.cut_short)}
+        return {"epoch": position.epoch, "batches": position.done} | {k: v for k, v in of_trainer.items() if v}
 
     def load_state_dict(self, state: Mapping[str, int]) -> None:
         """Make the next pass continue from :meth:`state_dict`."""
@@ -67,7 +69,9 @@ class DPPDataLoader(DataLoader[Any]):
                 f"the state is {done} batches into an epoch, but an epoch has {len(self)}; "
                 "resume with the same data, batch size and number of ranks"
             )
+        lag = whole_number(state.get("lag", 0), "lag", minimum=0)
         self.batch_sampler._position = Position(epoch, done)
+        self.sampler.restore(lag, bool(state.get("cut_short")))
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
         # A generator, since Lightning makes the iterator before it sets the epoch, and workers would start at once.
@@ -87,15 +91,41 @@ class DPPDataLoader(DataLoader[Any]):
 
 
 class _EpochRelay(DistributedSampler[int]):
-    """What Lightning looks for in ``loader.sampler``: it gets ``set_epoch``, and stops DDP rebuilding the loader."""
+    """What Lightning looks for in ``loader.sampler``: it gets ``set_epoch``, and stops DDP rebuilding the loader.
+
+    Given ``max_steps``, Lightning resumes from a checkpoint that it saved at an epoch's end by finishing that epoch
+    under the next one's number, with a batch too many if none was left. So for two epochs its numbers are not
+    followed, and the batches simply go on.
+
+    Attributes:
+        lag: How far the trainer's epoch has run ahead of the sampler's in that way.
+        cut_short: Whether the trainer leaves epochs unfinished on purpose, as under ``limit_train_batches``.
+    """
 
     shuffle = False
 
     def __init__(self, batches: DPPBatchSampler) -> None:
-        self.batches = batches
+        self.batches, self.lag, self.cut_short = batches, 0, False
+        self._restored, self._doubted = False, range(0)
+
+    def restore(self, lag: int, cut_short: bool) -> None:
+        self.lag, self.cut_short, self._restored, self._doubted = lag, cut_short, True, range(0)
 
     def set_epoch(self, epoch: int) -> None:
-        self.batches.set_epoch(epoch)
+        epoch, position = whole_number(epoch, "epoch", minimum=0), self.batches._position
+        slipped = epoch == position.epoch + self.lag + (position.done > 0) and epoch > position.epoch
+        if self._restored and slipped and not self.cut_short:
+            self._doubted = range(epoch, epoch + 2)
+        self._restored = False
+        if epoch in self._doubted:
+            finished, done = divmod(position.done, len(self.batches))
+            self.batches._position = Position(position.epoch + finished, done)
+            self.lag = max(epoch - self.batches._position.epoch, 0)
+            return
+        self._doubted, self.lag = range(0), self.lag if epoch >= self.lag else 0
+        if position.begun and epoch - self.lag == position.epoch + 1:
+            self.cut_short = position.done < len(self.batches)
+        self.batches.set_epoch(epoch - self.lag)
 
     def __iter__(self) -> Iterator[int]:
         return (item for batch in self.batches for item in batch)
