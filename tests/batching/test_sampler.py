@@ -171,7 +171,7 @@ def test_features_of_any_kind():
         ({"features": np.where(np.arange(50)[:, None] == 41, np.inf, FEATURES)}, "row 41 has inf"),
         ({"features": FEATURES * np.nan}, "finite"),
         ({"features": FEATURES * 1j}, "real"),
-        ({"features": torch.eye(50).to_sparse()}, "dense"),
+        ({"features": torch.eye(50) * 1j}, "complex"),
         ({"features": np.zeros((50, 0))}, "empty"),
         ({"features": []}, "empty"),
         ({"features": np.zeros((50, 4, 4))}, "flatten"),

@@ -1,8 +1,10 @@
 """What td.select accepts, and what it refuses."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from scipy import sparse
 
 import torchdpp as td
 
@@ -26,6 +28,38 @@ def test_any_container_dtype_or_layout():
         assert selection.indices.equal(expected) and not selection.gains.requires_grad
     with torch.autocast("cpu"), torch.inference_mode():
         assert td.select(tensor.float(), 6).indices[:4].equal(expected)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda features: td.select(features, 4).indices.tolist(),
+        lambda features: list(td.DPPBatchSampler(features, 2)),
+    ],
+)
+def test_tables_columns_of_vectors_and_sparse_matrices(use):
+    table = pd.DataFrame(FEATURES).assign(dummy=[True, False] * 3)
+    plain = table.to_numpy(float)
+    column = pd.Series(list(plain), index=range(9, 3, -1))
+    sparse_forms = sparse.csr_matrix(plain), sparse.coo_array(plain), torch.tensor(plain).to_sparse()
+    for features in (table, table.convert_dtypes(), column, column.to_numpy(), np.ma.array(plain), *sparse_forms):
+        assert use(features) == use(plain)
+    with pytest.raises(ValueError, match="masked"):
+        use(np.ma.masked_equal(plain, 0))
+    with pytest.raises(ValueError, match="numbers"):
+        use(pd.DataFrame(holed(np.nan)).convert_dtypes())
+    with pytest.raises(td.MemoryLimitError):
+        use(sparse.eye(10**6))
+
+
+@pytest.mark.parametrize("window", [None, 2])
+def test_a_padded_result_can_be_given_back(window, every_loop):
+    given = [[4, 1, -1], [-1, -1, -1], [0, -1, 3]]
+    picks = td.select(FEATURES, 2, given=given, window=window, pad=True).indices
+    for row, chosen in zip(picks, [[4, 1], [], [0, 3]], strict=True):
+        assert row.equal(td.select(FEATURES, 2, given=chosen, window=window).indices)
+    with pytest.raises(ValueError, match="pad=True"):
+        td.select(FEATURES, 2, given=given)
 
 
 def test_arguments_are_left_as_they_were():

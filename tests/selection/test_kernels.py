@@ -84,6 +84,27 @@ def test_only_columns_are_computed_and_only_for_items_that_could_win():
     assert sum(kernel.sizes) < 2 * 20_000
 
 
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda network: td.EmbeddingKernel(network, kernels.MaternKernel(1.5, active_dims=[0, 2])),
+        lambda network: kernels.ScaleKernel(kernels.ScaleKernel(td.EmbeddingKernel(network, rbf(0.3)))),
+    ],
+)
+def test_a_network_embeds_each_real_item_once(wrap):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        network = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.Dropout(), torch.nn.Tanh())
+    features, mask, rows = points(10, 25, 3), np.arange(25) % 6 > 0, []
+    kernel = wrap(network).double()
+    L = kernel.eval()(torch.tensor(features)).to_dense().detach().numpy()
+    network.register_forward_pre_hook(lambda _, inputs: rows.append(len(inputs[0])))
+    selection = td.select(np.where(mask[:, None], features, np.nan), 6, kernel=kernel.train(), mask=mask)
+    picks, gains = brute_force.greedy(L, 6, [], mask)
+    assert selection.indices.tolist() == picks and sum(rows) == mask.sum() and network.training
+    np.testing.assert_allclose(selection.gains, gains, atol=1e-6)
+
+
 def test_padding_is_never_shown_to_the_kernel():
     mask = np.arange(4) < np.array([[0], [3]])
     selection = td.select(points(7, 2, 4, 2) * mask[..., None], 4, kernel=Scaled(), mask=mask, pad=True)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.numerics.inputs import as_tensor
 from torchdpp.numerics.memory import require_memory
+from torchdpp.selection.inputs import feature_tensor
 
 _MOST_COLUMNS = 128
 _SAMPLE_ROWS = 2048
@@ -20,12 +20,9 @@ _FARTHEST = 1e6
 
 def as_features(value: Any) -> Tensor:
     """A matrix (N, D) of real numbers, in the precision and on the device that it came in."""
-    if isinstance(value, np.ndarray) and value.dtype in (np.float32, np.float64) and value.flags.carray:
-        # Features are only read, so a large array need not be copied.
-        value = torch.from_numpy(value)
-    features = as_tensor(value, "features").detach()
-    if features.is_complex() or features.layout != torch.strided:
-        raise InputError("features must be a dense array of real numbers")
+    features = feature_tensor(value)
+    if features.is_complex():
+        raise InputError("features must be real numbers, not complex")
     if features.ndim not in (1, 2) or not features.numel():
         hint = "; flatten each item to one row" if features.ndim > 2 else ""
         raise InputError(f"features must have shape (N, D) and not be empty, but have {tuple(features.shape)}{hint}")

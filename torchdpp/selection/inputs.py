@@ -1,5 +1,6 @@
-"""Checks on the arguments of ``select``. None of them copies the features or passes over them."""
+"""Checks on the arguments of ``select``."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,36 @@ from torch import Tensor
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import as_tensor
+from torchdpp.numerics.memory import require_memory
 from torchdpp.selection.lists import NO_ITEM
+
+
+def feature_tensor(value: Any) -> Tensor:
+    """Features that will only be read, as a dense tensor. An ordinary array of floats is not copied."""
+    if type(value).__module__.startswith("scipy.sparse"):
+        require_memory(math.prod(value.shape), "making the sparse features dense")
+        value = value.toarray()
+    elif hasattr(value, "to_numpy"):
+        value = np.asarray(value)
+    if isinstance(value, np.ndarray):
+        if np.ma.is_masked(value):
+            raise InputError("features must have no masked entries; fill them in, or leave their rows out")
+        if value.dtype in (np.float32, np.float64) and value.flags.carray:
+            return torch.from_numpy(value)
+        if value.dtype == object:
+            # A column of vectors, or a table whose columns differ in type.
+            value = value.tolist()
+    features = as_tensor(value, "features").detach()
+    if features.layout != torch.strided:
+        require_memory(features.numel(), "making the sparse features dense")
+    return features.to_dense()
 
 
 def as_features(value: Any) -> Tensor:
     """Floating or complex features (..., N, D), in at least single precision."""
-    shared = isinstance(value, np.ndarray) and value.dtype in (np.float32, np.float64) and value.flags.carray
-    features = torch.from_numpy(value) if shared else as_tensor(value, "features").detach()
+    features = feature_tensor(value)
     if features.ndim < 2 or features.shape[-1] == 0:
         raise InputError(f"features must have shape (..., N, D), a row for each item, not {tuple(features.shape)}")
-    if features.layout != torch.strided:
-        features = features.to_dense()
     if features.is_floating_point() or features.is_complex():
         return features.to(torch.promote_types(features.dtype, torch.float32)).resolve_conj().resolve_neg()
     return features.double()
@@ -38,8 +58,11 @@ def as_mask(value: Any, name: str, features: Tensor) -> Tensor:
     return mask.bool()
 
 
-def as_history(value: Any, features: Tensor, ordered: bool) -> Tensor:
-    """The items already chosen, (..., H), from indices or masks. Shorter rows start with ``NO_ITEM``."""
+def as_history(value: Any, features: Tensor, ordered: bool, padded: bool) -> Tensor:
+    """The items already chosen, (..., H), from indices or masks. Shorter rows start with ``NO_ITEM``.
+
+    If ``padded``, the indices may hold ``NO_ITEM`` anywhere, as an earlier result does.
+    """
     items, unordered = features.shape[-2], isinstance(value, set | frozenset)
     given = torch.atleast_1d(as_tensor(sorted(value) if unordered else value, "given")).to(features.device)
     if not given.numel():
@@ -57,12 +80,14 @@ def as_history(value: Any, features: Tensor, ordered: bool) -> Tensor:
         indices = torch.where(chosen, torch.arange(items, device=chosen.device), NO_ITEM)
         return indices.sort(dim=-1).values[..., items - int(chosen.sum(dim=-1).max()) :]
     given = given.long()
-    if (unknown := (given < 0) | (given >= items)).any():
-        raise InputError(f"given holds item {int(given[unknown][0])}, but the items run from 0 to {items - 1}")
+    if (unknown := (given < (NO_ITEM if padded else 0)) | (given >= items)).any():
+        item = int(given[unknown][0])
+        hint = "; with pad=True, -1 stands for no item" * (item == NO_ITEM)
+        raise InputError(f"given holds item {item}, but the items run from 0 to {items - 1}{hint}")
     ascending = given.sort(dim=-1).values
-    if (repeated := ascending.diff(dim=-1) == 0).any():
+    if (repeated := (ascending.diff(dim=-1) == 0) & (ascending[..., 1:] != NO_ITEM)).any():
         raise InputError(f"given holds item {int(ascending[..., 1:][repeated][0])} twice; a mask must be boolean")
-    return given
+    return given.gather(-1, (given != NO_ITEM).byte().argsort(dim=-1, stable=True))
 
 
 def batch_shape(shapes: dict[str, torch.Size]) -> tuple[int, ...]:

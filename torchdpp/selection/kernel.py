@@ -3,32 +3,37 @@
 from typing import Any
 
 import torch
+from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.kernels.function import KernelFunction
+from torchdpp.kernels.embedding import EmbeddingKernel
+from torchdpp.kernels.function import KernelFunction, exact_view
 from torchdpp.kernels.structure import check_kernel
+from torchdpp.numerics.memory import require_memory
 from torchdpp.selection.lists import Lists
 from torchdpp.selection.spans import GramSpan
 from torchdpp.selection.stepwise import stepwise_greedy
 
 # The precision assumed of a kernel's values, which take a few steps in float64.
 KERNEL_NOISE = 2e-14
+_ROWS_AT_ONCE = 2**12
 
 
 class KernelItems:
     """Features (M, N, D) under a kernel. Rows that are not ``real`` (M, N) are never shown to it."""
 
     def __init__(self, kernel: Any, features: Tensor, real: Tensor) -> None:
-        check_kernel(kernel, features.shape[-1])
+        kernel, features, amplitude = _embedded(kernel, features, real)
         self.features, self.real = features, real
         self.function = KernelFunction(kernel, features.new_zeros(features.shape[-1], dtype=torch.float64))
         self.diagonal = torch.zeros_like(real, dtype=torch.float64)
-        for where in real.nonzero().split(2**12):
+        for where in real.nonzero().split(_ROWS_AT_ONCE):
             if len(where):
                 self.diagonal[where.unbind(1)] = self.function.diagonal(features[where.unbind(1)].double())
-        if (self.diagonal < 0).any():
-            raise InputError("the kernel is negative between an item and itself, so it defines no DPP")
+        self.log_diagonal = (amplitude * self.diagonal).log()
+        if not (self.log_diagonal < torch.inf).all():
+            raise InputError("the kernel is negative or not finite between an item and itself, so it defines no DPP")
         # What stands in for padding: the first real row of the same features, or else of any.
         first = real.byte().argmax(dim=1)
         own = features[torch.arange(len(real), device=real.device), first]
@@ -55,3 +60,27 @@ class KernelItems:
             return values * scales[..., None] * scales.gather(1, picks)[:, None, :]
 
         return GramSpan(columns, lists.noise, room, checked=True)
+
+
+def _embedded(kernel: Any, features: Tensor, real: Tensor) -> tuple[Any, Tensor, float]:
+    """The same values from a kernel, its features and a factor, with a network at the kernel's head run just once."""
+    check_kernel(kernel, features.shape[-1])
+    head, amplitude = kernel, 1.0
+    while type(head) is ScaleKernel:
+        head, amplitude = head.base_kernel, amplitude * exact_view(head).outputscale.item()
+    if type(head) is not EmbeddingKernel:
+        return kernel, features, 1.0
+    embed, embeddings = exact_view(head).embed, None
+    for where in real.nonzero().split(_ROWS_AT_ONCE):
+        rows = features[where.unbind(1)].double()
+        # A ScaleKernel selects in its base kernel's place.
+        rows = embed(rows if kernel.active_dims is None else rows[:, kernel.active_dims])
+        if not rows.isfinite().all():
+            raise InputError("the embedding network's output is not finite; check its parameters")
+        if embeddings is None:
+            require_memory(real.numel() * rows.shape[1], f"the embeddings of {real.numel():,} items")
+            embeddings = rows.new_zeros(*real.shape, rows.shape[1])
+        embeddings[where.unbind(1)] = rows
+    assert embeddings is not None
+    base, embeddings, factor = _embedded(head.base_kernel, embeddings, real)
+    return base, embeddings, amplitude * factor

@@ -42,6 +42,7 @@ def select(
             further items, unlike these.
         window: Compare each pick with only this many of the latest, for long lists that are seen a part at a time.
         pad: If a list has fewer than k items to pick from, end it with the index −1 instead of raising an error.
+            Then ``given`` may hold −1 too.
 
     Example:
         >>> td.select([[1, 0], [1, 0.1], [0, 1]], 2, log_quality=[0, 0.5, 0]).indices
@@ -57,7 +58,7 @@ def select(
     if mask is not None:
         arguments["mask"] = inputs.as_mask(mask, "mask", features)
     if given is not None:
-        arguments["given"] = inputs.as_history(given, features, ordered=window is not None)
+        arguments["given"] = inputs.as_history(given, features, ordered=window is not None, padded=pad)
     shapes = {name: value.shape[:-1] for name, value in arguments.items()}
     batch = inputs.batch_shape({"features": features.shape[:-2], **shapes})
     dtype = torch.promote_types(features.dtype.to_real(), arguments.get("log_quality", features.real).dtype)
@@ -143,5 +144,5 @@ def _pick(
         raise InputError("features must be real numbers if a kernel is given")
     used = torch.zeros_like(rows.scales).index_add_(0, lists.members, real.double()) > 0
     items = KernelItems(kernel, features, used)
-    weights = lists.quality + 0.5 * items.diagonal[lists.members].log()
+    weights = lists.quality + 0.5 * items.log_diagonal[lists.members]
     return items.greedy(lists._replace(weights=weights, noise=torch.full_like(weights, KERNEL_NOISE)), k, window)
