@@ -86,6 +86,12 @@ def test_sampled_rows_follow_the_k_dpp_with_scores(kernel):
     assert chisquare([counts[pair] for pair in pairs], 100 * weights / weights.sum()).pvalue > 1e-3
 
 
+def test_dates_as_whole_numbers_are_not_features():
+    rows = [[1_700_000_000 + 977 * row**2, 45_000 + row**2, row % 3 + 0.5, row % 2 - 0.25] for row in range(5)]
+    write([["createdAt", "published", "x", "y"], *rows])
+    assert read_candidates("table.csv").features.tolist() == [row[2:] for row in rows]
+
+
 def test_other_columns_are_kept_as_typed():
     table = [
         ["zip", "userId", "serial", "day", " Cafe\u0301 ", "price", "", "x1", "x2", "index"],

@@ -22,7 +22,12 @@ from torchdpp.data.verbatim import Original
 from torchdpp.errors import InputError
 
 _SCORE = re.compile(r"(?:.* )?(?:score|relevance)|(?:log )?quality")
-_CODE = re.compile(r"(?:.* )?(?:[ugp]?u?id|key|code|sku|isbn|ean|upc|zip|postcode|phone|date|timestamp|label|class)")
+_CODE = re.compile(
+    r"(?:.* )?(?:[ugp]?u?id|key|code|sku|isbn|ean|upc|zip|postcode|phone|date|timestamp|label|class)"
+    # A date as a count of days or seconds would outweigh every feature.
+    r"|(?:.* )?(?:created|updated|modified|published|posted) (?:at|on|time|utc)"
+    r"|(?:last )?(?:created|updated|modified|published|posted)"
+)
 # A leading zero, or more digits than any measurement has.
 _SERIAL = re.compile(r"0\d+|\d{13,}")
 

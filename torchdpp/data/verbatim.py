@@ -23,7 +23,7 @@ from torchdpp.data.layout import tabulate
 from torchdpp.data.libraries import import_extra, parsing
 from torchdpp.data.options import Options
 from torchdpp.data.robjects import read_r_object
-from torchdpp.data.workbooks import _choose, read_workbook
+from torchdpp.data.workbooks import choose_sheet, read_workbook
 
 
 class Excerpt(NamedTuple):
@@ -104,7 +104,7 @@ class Original:
         with parsing(source, "an .xlsx workbook"):
             sheets = openpyxl.load_workbook(io.BytesIO(self.file.data), read_only=True).worksheets
             book = openpyxl.load_workbook(io.BytesIO(self.file.data), read_only=True, data_only=True)
-            sheet = book.worksheets[_choose(sheets, source, self.options.sheet)]
+            sheet = book.worksheets[choose_sheet(sheets, source, self.options.sheet)]
             sheet.reset_dimensions()
             for line, cells in enumerate(sheet.iter_rows(max_row=max(rows, default=1)), start=1):
                 for column, cell in enumerate(cells[: len(rows.get(line, ()))]):

@@ -16,7 +16,7 @@ def read_workbook(data: bytes, source: str, sheet: str | None) -> tuple[Grid, li
     openpyxl = import_extra("openpyxl", "xlsx", source)
     with parsing(source, "an .xlsx workbook"):
         sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True).worksheets
-        index = _choose(sheets, source, sheet)
+        index = choose_sheet(sheets, source, sheet)
         rows = _rows(sheets[index])
         if any(isinstance(cell, str) and cell.startswith("=") for row in rows for cell in row):
             results = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets[index]
@@ -57,7 +57,8 @@ def _with_results(rows: list[list[Cell]], results: Any) -> list[list[Cell]]:
     return rows
 
 
-def _choose(sheets: list[Any], source: str, name: str | None) -> int:
+def choose_sheet(sheets: list[Any], source: str, name: str | None) -> int:
+    """The position of the named sheet, or of the only one with data."""
     titles = [as_text(sheet.title) for sheet in sheets]
     if name is not None:
         if found := matches(name, titles):
