@@ -2,6 +2,9 @@
 
 Both calls include their input checks, and ours the turning of scores into qualities. pyversity takes no batch, so it
 is called once for each list. The first call's cost is measured in new processes, with an empty and a full cache.
+
+The target is for calls after a warm-up. "Alternating" is the same ratio when the libraries take turns call by call, so
+that each finds the processor's caches full of the other's work.
 """
 
 import os
@@ -46,21 +49,22 @@ def candidates(kind: str, batch: tuple[int, ...], items: int) -> tuple[np.ndarra
     return features.astype(np.float32), scores.astype(np.float32)
 
 
-def median_seconds(calls: list[Callable[[], np.ndarray]]) -> list[float]:
-    """The calls take turns, so that neither finds the machine quieter. A turn is a warm-up and five timed calls."""
+def median_seconds(calls: list[Callable[[], np.ndarray]], warm: bool) -> list[float]:
+    """The calls take turns, so that neither finds the machine quieter. A warm turn is a warm-up and five calls."""
     seconds: list[list[float]] = [[] for _ in calls]
     while len(seconds[0]) < 15 or sum(map(sum, seconds)) < 1:
         for call, times in zip(calls, seconds, strict=True):
-            call()
-            for _ in range(5):
+            if warm:
+                call()
+            for _ in range(5 if warm else 1):
                 start = time.process_time()
                 call()
                 times.append(time.process_time() - start)
     return list(map(statistics.median, seconds))
 
 
-def compare(features: np.ndarray, scores: np.ndarray, k: int, diversity: float) -> tuple[float, float, float]:
-    """Our seconds, pyversity's, and the share of picks that agree."""
+def compare(features: np.ndarray, scores: np.ndarray, k: int, diversity: float) -> tuple[float, float, float, float]:
+    """Our seconds, pyversity's, the alternating ratio, and the share of picks that agree."""
 
     def ours() -> np.ndarray:
         standard = (scores - scores.mean(axis=-1, keepdims=True)) / scores.std(axis=-1, keepdims=True)
@@ -71,8 +75,9 @@ def compare(features: np.ndarray, scores: np.ndarray, k: int, diversity: float) 
         return np.stack([pyversity.diversify(*pair, k, strategy="dpp", diversity=diversity).indices for pair in lists])
 
     agreement = float((ours() == theirs()).mean())
-    mine, peer = median_seconds([ours, theirs])
-    return mine, peer, agreement
+    mine, peer = median_seconds([ours, theirs], warm=True)
+    mine_cold, peer_cold = median_seconds([ours, theirs], warm=False)
+    return mine, peer, peer_cold / mine_cold, agreement
 
 
 def first_calls() -> list[float]:
@@ -85,17 +90,20 @@ def main() -> int:
     torch.set_num_threads(1)
     threadpool_limits(1)
     missed = 0
-    print(f"{'data':8}{'diversity':>10}{'size':>20}{'ours, ms':>10}{'pyversity':>11}{'ratio':>7}{'same picks':>12}")
+    print(
+        f"{'data':8}{'diversity':>10}{'size':>20}{'ours, ms':>10}{'pyversity':>11}{'ratio':>7}"
+        f"{'alternating':>13}{'same picks':>12}"
+    )
     for kind, diversity, held in SETTINGS:
         for batch, items, k in SIZES:
-            ours, theirs, agreement = compare(*candidates(kind, batch, items), k, diversity)
+            ours, theirs, alternating, agreement = compare(*candidates(kind, batch, items), k, diversity)
             miss = held and (theirs / ours < TARGET or agreement < 1)
             missed += miss
             size = f"{''.join(f'{count} x ' for count in batch)}{items:,} -> {k}"
             verdict = "MISSED" if miss else f"at least {TARGET}" if held else "no target"
             print(
                 f"{kind:8}{diversity:10}{size:>20}{1e3 * ours:10.2f}{1e3 * theirs:11.2f}{theirs / ours:7.1f}"
-                f"{agreement:12.1%}  {verdict}"
+                f"{alternating:13.1f}{agreement:12.1%}  {verdict}"
             )
     print("First call: {:.1f} s compiling, and {:.1f} s from the cache".format(*first_calls()))
     return int(missed > 0)
