@@ -71,3 +71,16 @@ def test_the_way_in_numpy_agrees_with_the_way_through_gpytorch(kernel, measure):
         assert isinstance(quick, GaussianFamily)
         assert quick.numerator(values) == pytest.approx(general.numerator(values), rel=1e-11)
         assert np.allclose(np.hstack(quick.gaussian_shape(values)), np.hstack(general.gaussian_shape(values)), 1e-12, 0)
+
+
+@pytest.mark.parametrize("lengthscale", [0.1, 0.3, 0.4, 0.5, 2.0])
+def test_the_numerator_in_numpy_allows_for_rounding_up_to_singularity(lengthscale):
+    model = td.VariationalDPP(rbf(1.0), td.UniformMeasure([(0, 1)]))
+    (points,) = patterns = model.measure.check([hard_core(10, 0.03, seed=1, dim=1)])
+    family = family_of(model, patterns, Space(model, {"lengthscale": Normal(0.0, 1.0)}))
+    with mpmath.workdps(80):
+        scaled_points = [mpmath.mpf(x) / lengthscale for x in points.flatten().tolist()]
+        matrix = mpmath.matrix([[mpmath.exp(-((x - y) ** 2) / 2) for x in scaled_points] for y in scaled_points])
+        truth = mpmath.log(mpmath.det(matrix))
+    lower, upper = family.numerator(np.array([lengthscale]))
+    assert lower <= truth <= upper < 0 and (lower > -math.inf or lengthscale > 0.3)

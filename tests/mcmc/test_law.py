@@ -149,6 +149,16 @@ def test_a_prior_keeps_its_density_in_float64_and_in_a_file(prior):
         assert ours.log_density([0.7 + 1e-10]) != ours.log_density([0.7])
 
 
+@pytest.mark.parametrize("values", [[1.5], [5.0], [1.5, 5.0]])
+def test_a_mixtures_components_vanish_beyond_their_own_support(values):
+    ends, weights = np.array([1.0, 4.0]), d.Categorical(torch.ones(2))
+    shifted = d.TransformedDistribution(d.Gamma(torch.full((2,), 2.0), 1.0), d.AffineTransform(torch.tensor(ends), 1.0))
+    for parts, law in ((d.Pareto(torch.tensor(ends), 3.0), stats.pareto(3, 0, ends)), (shifted, stats.gamma(2, ends))):
+        truth = sum(math.log(law.pdf(value).mean()) for value in values)
+        ours = Prior("x", d.MixtureSameFamily(weights, parts), (len(values),))
+        assert ours.log_density(values) == pytest.approx(truth, abs=1e-6) and "log_prob" not in vars(parts)
+
+
 def test_the_draws_do_not_depend_on_the_units():
     def run(unit):
         model = td.VariationalDPP(gpytorch.kernels.RBFKernel(), td.GaussianMeasure(0, 1))

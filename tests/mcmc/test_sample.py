@@ -81,6 +81,9 @@ GAP = d.MixtureSameFamily(d.Categorical(torch.ones(2)), d.Uniform(torch.tensor([
         ({"priors": {"mass": 3.0}}, "must be a torch.distributions.Distribution"),
         ({"priors": {"mass": d.Poisson(3.0)}}, "density on an interval"),
         ({"priors": {"mass": d.LogNormal(torch.zeros(2), 1.0)}}, r"has shape \(2,\), but the parameter has shape \(\)"),
+        ({"priors": {"mass": d.Uniform(0.0, torch.inf)}}, "uniform over an infinite range"),
+        ({"priors": {"mass": d.TransformedDistribution(d.Normal(0.0, 1.0), d.AbsTransform())}}, "mass has no density"),
+        ({"priors": {"scale": gpytorch.priors.UniformPrior(-1, 1, transform=torch.log)}}, "leaves out the Jacobian"),
         ({"priors": {"scale": d.Uniform(-2.0, -1.0)}}, "must lie between 0 and inf"),
         ({"priors": {"lengthscale": d.Uniform(500.0, 600.0)}}, "cannot start at lengthscale=.*too long"),
         ({"start": {"mass": 100}}, "start of mass, 100, is outside its prior's support.*between 200 and 2000"),
@@ -118,6 +121,19 @@ def test_a_method_that_does_not_apply_is_refused(finite):
         td.mcmc.sample(model, [[0.5]], {"mass": d.Exponential(1.0)}, method="exact")
 
 
+def test_a_stationary_model_is_said_to_be_unsupported():
+    process = td.spatial.GaussianDPP(intensity=10, alpha=0.05, dim=2)
+    for model in (process, process.thinned(lambda points: points[..., 0])):
+        with pytest.raises(td.InputError, match=r"models of td\.spatial are not supported"):
+            td.mcmc.sample(model, [[(0.5, 0.5)]], {"alpha": d.Uniform(0.0, 0.1)})
+
+
+def test_a_subset_beyond_the_kernels_rank_is_named():
+    model = td.VariationalDPP(gpytorch.kernels.LinearKernel(), td.CountingMeasure([(1, 0), (0, 1), (1, 1.0)]))
+    with pytest.raises(td.InputError, match="realization 1 has 3 items, which is impossible at the kernel's rank of 2"):
+        td.mcmc.sample(model, [[0], [0, 1, 2]], {"variance": d.Exponential(1.0)})
+
+
 def posterior_with(draws):
     moved = torch.ones(draws.shape[:2], dtype=torch.bool)
     return td.mcmc.Posterior({"x": draws}, moved, moved.long(), ~moved, {}, 0)
@@ -145,7 +161,7 @@ def test_the_summary_says_what_it_lacks(monkeypatch):
     with pytest.raises(td.InputError, match=r"too few steps.*at least 20.*there are 3"):
         posterior_with(torch.ones(4, 3)).summary()
     monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(td.InputError, match=r"pip install 'torchdpp\[posterior\]'"):
+    with pytest.raises(td.InputError, match=r'posterior extra.*pip install "\.\[posterior\]" in the clone'):
         posterior_with(torch.ones(4, 30)).summary()
 
 

@@ -127,7 +127,8 @@ def import_arviz() -> Any:
             import arviz
         except ImportError as error:
             raise InputError(
-                "the diagnostics need ArviZ; install it with: pip install 'torchdpp[posterior]'"
+                "the diagnostics need the posterior extra (arviz); "
+                'run pip install ".[posterior]" in the clone of torchdpp'
             ) from error
     return arviz
 

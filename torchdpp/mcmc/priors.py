@@ -40,7 +40,7 @@ class Prior:
             if math.prod(own) != 1:
                 raise InputError(f"the prior of {name} has shape {own}, but the parameter has shape {shape}")
             self._shape = (math.prod(shape), *own)
-        self._distribution = _in_double(given, validate=False)
+        self._name, self._distribution = name, _in_double(given, validate=False)
         ends = _support(self._distribution, name)
         self._plain = None if ends is None else plain_density(self._distribution)
         if ends is None:
@@ -59,6 +59,10 @@ class Prior:
                 total = float(self._distribution.log_prob(tensor).sum())
         except (ValueError, OverflowError):
             return -math.inf
+        except NotImplementedError as error:
+            raise InputError(
+                f"the prior of {self._name} has no density: its log_prob, or a transform's Jacobian, is not implemented"
+            ) from error
         return total if math.isfinite(total) else -math.inf
 
 
@@ -84,8 +88,10 @@ def _support(prior: Any, name: str) -> tuple[Tensor, Tensor] | None:
     """The ends, or None where they cannot be derived.
 
     A ``TransformedDistribution`` reports the range of its last transform, which for a log-uniform prior is
-    every positive number. So the ends of its base are taken through the transforms here.
+    every positive number. So the ends of its base are taken through the transforms here. ``prior`` must be a
+    copy, since a mixture's components are confined to their own ends on the way.
     """
+    _require_density(prior, name)
     if isinstance(prior, distributions.Independent):
         return _support(prior.base_dist, name)
     if isinstance(prior, distributions.MixtureSameFamily):
@@ -93,6 +99,7 @@ def _support(prior: Any, name: str) -> tuple[Tensor, Tensor] | None:
         if (ends := _support(parts, name)) is None:
             return None
         lower, upper = (end.expand(parts.batch_shape + parts.event_shape) for end in ends)
+        _confine(parts, lower, upper)
         return lower.amin(dim=len(prior.batch_shape)), upper.amax(dim=len(prior.batch_shape))
     if type(prior).support is not TransformedDistribution.support:
         try:
@@ -107,6 +114,28 @@ def _support(prior: Any, name: str) -> tuple[Tensor, Tensor] | None:
         first, second = (step(end) for end in ends)
         ends = first.minimum(second), first.maximum(second)
     return ends if (ends[0] < ends[1]).all() else None
+
+
+def _require_density(prior: Any, name: str) -> None:
+    if isinstance(prior, nn.Module) and getattr(prior, "_transform", None) is not None:
+        raise InputError(
+            f"the prior of {name} has GPyTorch's transform=, which leaves out the Jacobian and misstates the support; "
+            "write a TransformedDistribution that ends at the parameter"
+        )
+    if isinstance(prior, distributions.Uniform) and not (prior.high - prior.low).isfinite().all():
+        raise InputError(f"the prior of {name} is uniform over an infinite range, so it has no density; give it ends")
+
+
+def _confine(parts: Any, lower: Tensor, upper: Tensor) -> None:
+    """Make each component vanish beyond its ends. Its formula goes on there, where another may have weight."""
+    formula = parts.log_prob
+
+    def log_prob(value: Tensor) -> Tensor:
+        density = formula(value)
+        inside = ((lower <= value) & (value <= upper)).reshape(*density.shape, -1).all(dim=-1)
+        return torch.where(inside, density, -math.inf)
+
+    parts.log_prob = log_prob
 
 
 def _ends(support: Any, name: str) -> tuple[Tensor, Tensor]:

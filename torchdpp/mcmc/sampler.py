@@ -26,7 +26,8 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.inputs import flag, one_of, repeated_rows, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.storage.files import as_path
-from torchdpp.variational.model import VariationalDPP
+from torchdpp.variational.model import VariationalDPP, kernel_function
+from torchdpp.variational.numerator import require_rank
 
 _SECONDS_BETWEEN_WRITES = 5.0
 
@@ -75,7 +76,7 @@ def sample(
         undecided: For a step that the tightest bounds leave open, ``"raise"`` stops the run. ``"warn"`` lets
             the middle of the bounds decide, marks the step in ``Posterior.undecided``, and warns at the end.
         progress: Whether to show a progress bar; by default, on a terminal.
-        checkpoint: A file that is written every few seconds, and when the run ends for any reason.
+        checkpoint: A file that is written every few seconds, and when the run ends, also by an exception.
         resume: Continue from the checkpoint up to ``steps``, as if the run had not stopped.
 
     Raises:
@@ -132,7 +133,16 @@ def sample(
 
 def _target(model: Any, realizations: Any, priors: Any, method: str, limit: int | None) -> Target:
     if not isinstance(model, VariationalDPP):
-        raise InputError(f"model must be a VariationalDPP, not {type(model).__name__}")
+        from torchdpp.spatial.base import StationaryDPP
+        from torchdpp.spatial.inhomogeneous import InhomogeneousDPP
+
+        message = f"model must be a VariationalDPP, not {type(model).__name__}"
+        if isinstance(model, StationaryDPP | InhomogeneousDPP):
+            message += (
+                ": the models of td.spatial are not supported, as the chain needs bounds on an L-ensemble's "
+                "normalizer; use a VariationalDPP with a UniformMeasure on the window"
+            )
+        raise InputError(message)
     model = copy.deepcopy(model).double().requires_grad_(False)
     space = Space(model, priors)
     family = family_of(model, _checked(model, realizations), space)
@@ -149,7 +159,10 @@ def _checked(model: VariationalDPP, realizations: Any) -> Sequence[Tensor]:
                 f"realization {index} has the same point in rows {first} and {second}, so its likelihood is zero "
                 "whatever the parameters; drop the duplicates"
             )
-    return data if isinstance(model.measure, CountingMeasure) else [points.detach() for points in data]
+    if not isinstance(model.measure, CountingMeasure):
+        return [points.detach() for points in data]
+    require_rank(kernel_function(model), data)
+    return data
 
 
 def _run(
