@@ -12,8 +12,9 @@ from scipy.optimize import minimize
 from torch import nn
 
 import torchdpp as td
+from torchdpp.training.coordinates import Coordinate
 from torchdpp.training.lightning import contained
-from torchdpp.training.stochastic import StepData, _Steps
+from torchdpp.training.stochastic import StepData, _AdamAndNatural, _Steps
 
 SIDES, LENGTHSCALE, SCALE = (100, 50), 0.2, 0.003
 
@@ -149,6 +150,40 @@ def test_the_subsets_of_a_result_can_be_saved_and_pickled(small, tmp_path):
     for subsets in (kept, model.measure.check(small[1])):
         assert len(pickled := pickle.dumps(subsets)) < 1000 * len(subsets)
         assert [subset.tolist() for subset in pickle.loads(pickled)] == small[1]
+
+
+@pytest.mark.filterwarnings("ignore::torchdpp.ConvergenceWarning")
+def test_stochastic_steps_suit_the_tiny_embeddings_of_a_large_catalogue(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchdpp.training.stochastic._LEAST_STEPS", 20)
+    rng = np.random.default_rng(0)
+    subsets = [rng.choice(3000, 3, replace=False) for _ in range(100)]
+
+    def fit(epochs, **options):
+        return td.fit(td.LowRankDPP(3000, 4), subsets, optimizer="stochastic", max_epochs=epochs, **options)
+
+    whole = fit(2)
+    assert whole.log_likelihood.lower > whole.history[0]["lower"] + 50
+    fit(1, checkpoint=tmp_path / "checkpoint.pt")
+    resumed = fit(2, checkpoint=tmp_path / "checkpoint.pt", resume=True)
+    torch.testing.assert_close(resumed.model.embeddings, whole.model.embeddings, rtol=1e-12, atol=1e-12)
+
+
+def test_rare_hard_pushes_on_an_item_balance_frequent_soft_ones():
+    quality = nn.Parameter(torch.zeros(1, dtype=torch.float64))
+    optimizer = _AdamAndNatural(
+        [Coordinate(quality)], (0.05, 0.5), td.StochasticBound(td.LowRankDPP(2, 1)), {quality}, 50
+    )
+    path = []
+
+    def closure():
+        quality.grad = torch.full_like(quality, 1.0 if len(path) % 50 else -49.0)
+        return torch.zeros(())
+
+    for _ in range(201):
+        optimizer.step(closure)
+        path.append(quality.item())
+    # With a short memory, it drifts by 0.3 in these two periods.
+    assert abs(path[200] - path[100]) < 0.1
 
 
 def test_stochastic_batches_are_even_and_cover_the_subsets():

@@ -72,7 +72,8 @@ class BlockOptimizer(torch.optim.Optimizer):
             raise InputError("this optimizer needs a closure that evaluates the loss")
         before = self.blocks[0].last
         for block, group in zip(self.blocks, self.param_groups, strict=True):
-            block.inner.param_groups[0]["lr"] = group["lr"]
+            for inner in block.inner.param_groups:
+                inner["lr"] = group["lr"]
             block.refusal = None
             if not self.is_evaluated:
                 block.last = None

@@ -31,8 +31,8 @@ from torchdpp.variational.stochastic import StochasticBound
 BATCH_SIZE, _ITEM_BATCH_SIZE = 128, 1024
 _LEAST_STEPS = 100
 # The share of the way to its minibatch's optimum that q(u) goes in a step, at first. A q(u) that lags holds the
-# model back, whatever Adam's rate.
-_NATURAL_STEP = 0.5
+# model back, whatever Adam's rate, but one made from few items for each of a realization's is noisy.
+_NATURAL_STEPS, _ITEMS_TO_EACH = (0.1, 0.5), 64
 
 
 class StochasticModule(DPPModule):
@@ -63,7 +63,18 @@ class StochasticModule(DPPModule):
         parameters, inducing = coordinates_of(self.model)
         self._learns_points = self.moves_points or not parameters
         learned = parameters + inducing if self._learns_points else parameters
-        return _AdamAndNatural(learned, self.learning_rate, self.bound)
+        measure = self.model.measure
+        of_items = set(measure.parameters(recurse=False))
+        for item in learned:
+            if item.parameter is measure.features and kernel_function(self.model).rank is not None:
+                item.unit = _row_scales(item.parameter)
+        data: Any = getattr(self.trainer, "datamodule", None)
+        # The steps from one reading of an item, or of a realization, to the next.
+        period = max(self.items / self.item_batch_size, len(data.realizations) / data.batch_size, 1)
+        size = sum(map(len, data.realizations)) / len(data.realizations)
+        natural = 1.0 if self.item_batch_size == self.items else self.item_batch_size / (_ITEMS_TO_EACH * size)
+        rates = self.learning_rate, float(np.clip(natural, *_NATURAL_STEPS))
+        return _AdamAndNatural(learned, rates, self.bound, of_items, period)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         step, realizations = batch
@@ -85,16 +96,44 @@ class StochasticModule(DPPModule):
         return torch.from_numpy(np.random.default_rng([self.seed, stream, 1]).integers(self.items, size=count))
 
 
+def _row_scales(rows: Tensor) -> Tensor:
+    """The size of each embedding's entries, which is tiny for most items of a large catalogue."""
+    squares = rows.detach().square().mean(dim=1, keepdim=True)
+    return torch.where(squares > 0, squares, squares.mean()).sqrt()
+
+
 class _AdamAndNatural(BlockOptimizer):
-    def __init__(self, coordinates: list[Coordinate], lr: float, bound: StochasticBound) -> None:
+    """The parameters ``of_items`` have a gradient only about once in ``period`` steps.
+
+    Adam must remember its size over many such. Otherwise each one moves an item equally far, however small it is,
+    and the fit balances how often the item is pushed up and down instead of how hard.
+    """
+
+    def __init__(
+        self,
+        coordinates: list[Coordinate],
+        rates: tuple[float, float],
+        bound: StochasticBound,
+        of_items: set[Any],
+        period: float,
+    ) -> None:
+        lr, self.natural_step = rates
         super().__init__([coordinates], "adam", lr, iterations=1)
+        (block,) = self.blocks
+        if rare := {step for step, item in zip(block.steps, coordinates, strict=True) if item.parameter in of_items}:
+            groups: list[dict[str, Any]] = [
+                {"params": [step for step in block.steps if step not in rare]},
+                {"params": [step for step in block.steps if step in rare], "betas": (0.9, 1 - 0.02 / period)},
+            ]
+            block.inner = torch.optim.Adam(groups, betas=block.inner.defaults["betas"])
         self.distribution, self.first_rate = bound.distribution, lr
         self.natural = NGD(bound.variational_parameters(), num_data=1)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = super().step(closure)
         # q(u) slows down less than the model does, and so keeps up with it. The loss holds twice its divergence.
-        self.natural.param_groups[0]["lr"] = _NATURAL_STEP * (self.param_groups[0]["lr"] / self.first_rate) ** 0.75 / 2
+        slowing = (self.param_groups[0]["lr"] / self.first_rate) ** 0.75
+        self.natural.param_groups[0]["lr"] = self.natural_step * slowing / 2
         self.natural.step()
         return loss
 
