@@ -183,6 +183,7 @@ def test_subsets(capsys, no_pictures):
     ("overrides", "message"),
     [
         (["+prior.length=uniform:0:1"], "prior.length is set, but the model has no such parameter; it has mass, loc"),
+        (["prior.kappa=uniform:0:1"], "prior.kappa is set, but the model has no such parameter"),
         (["measure.mass=3", "prior.mass=uniform:1:9"], "holds it fixed"),
         (["prior.mass=12"], "is not a prior; write one of uniform:LOW:HIGH"),
         (["prior.mass=uniform:1"], "must be of the form uniform:LOW:HIGH"),
@@ -203,6 +204,15 @@ def test_bad_input_is_refused_before_anything_is_written(overrides, message, cap
     printed = capsys.readouterr()
     assert message in printed.err and printed.err.count("\n") == 1
     assert not printed.out and not Path("outputs").exists()
+
+
+@pytest.mark.parametrize(("center", "unit"), [(1.7e12, 1000.0), (2e-5, 1e-10), (0.0, 1e-12), (300.0, 1.0)])
+def test_the_table_resolves_an_interval_far_from_zero(center, unit):
+    row = {"mean": center, "sd": unit, "lower": center - 2 * unit, "upper": center + 2 * unit}
+    entry = {"parameters": {"loc": row | {"r_hat": 1.0, "ess_bulk": 500, "ess_tail": 500}}, "probability": 0.95}
+    entry |= {"chains": 1, "draws": 900, "warmup": 0, "acceptance_rate": [0.25], "undecided": 0, "mixed": True}
+    cells = posterior_report.table(entry).splitlines()[1].split()[1:5]
+    assert [float(cell.strip("[,]")) for cell in cells] == pytest.approx(list(row.values()), rel=0, abs=unit / 10)
 
 
 def test_without_arviz(monkeypatch, capsys):

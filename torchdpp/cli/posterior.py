@@ -21,7 +21,10 @@ from torchdpp.storage.files import atomic_write
 
 _PRODUCTS = ("posterior.json", "draws.csv", "posterior.png", "posterior-[0-9]*.png", "checkpoint*.pt")
 # The models are built as for a fit, but the chains choose their own inducing points.
-_INDUCING = {"points": "auto", "refine": True, "max_inducing": None, "block_size": None}
+_AS_FOR_A_FIT = {
+    "inducing": {"points": "auto", "refine": True, "max_inducing": None, "block_size": None},
+    "optimizer": {"name": "lbfgs"},
+}
 _TRIAL_POINTS = 8
 
 
@@ -41,7 +44,7 @@ def run(settings: dict[str, Any]) -> None:
     if settings["resume"] and not (found or in_sweep()):
         raise InputError(f"there is no checkpoint in {folder} to resume from")
     with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
-        job = prepare(settings | {"inducing": _INDUCING})
+        job = prepare(settings | _AS_FOR_A_FIT)
         suffixes = [""] if len(job.tasks) == 1 else [f"-{number + 1}" for number in range(len(job.tasks))]
         runs = [_tried(task, suffix, folder, settings) for task, suffix in zip(job.tasks, suffixes, strict=True)]
         if settings["resume"] and found != {item.checkpoint for item in runs[: len(found)]}:

@@ -137,7 +137,7 @@ def _default(name: str, slot: Slot, typical: Any, task: Task) -> list[str]:
         digits = [1 - math.floor(math.log10(spread)) for spread in spreads]
         return [f"normal:{round(c, n)}:{round(s, n)}" for c, s, n in zip(centers, spreads, digits, strict=True)]
     if not (torch.as_tensor(slot.lower) >= 0).all():
-        raise InputError(f"{name} has no default prior; give it one, as in +prior.{name}=normal:0:1")
+        raise InputError(f"{name} has no default prior; give it one, as in prior.{name}=normal:0:1")
     return [f"lognormal:{math.log(center):.1f}:1" for center in centers]
 
 

@@ -59,7 +59,8 @@ def preamble(task: Task, priors: dict[str, Prior], probability: float, estimated
     for label, (marginal, default) in _marginals(priors).items():
         low, high = marginal.interval(probability)
         decimals = _decimals(min(high - low, 10 * abs(low) or math.inf) / 4)
-        within = f"{100 * probability:g}% within [{_number(low, decimals)}, {_number(high, decimals)}]"
+        ends = ", ".join(_number(end, decimals, _digits(low, high)) for end in (low, high))
+        within = f"{100 * probability:g}% within [{ends}]"
         rows.append([label, f"{'default prior' if default else 'prior'} {marginal}, {within}"])
     if isinstance(measure, ContinuousMeasure) and not grid_applies(task.model):
         rows.append(["note", "this kernel has no grid: a step can take minutes, or stay open; kernel=gaussian is fast"])
@@ -106,9 +107,10 @@ def table(entry: dict[str, Any]) -> str:
     rows = [["", "mean", "sd", f"{100 * entry['probability']:g}% interval", "R-hat", "ESS bulk", "ESS tail"]]
     for label, row in entry["parameters"].items():
         decimals = _decimals(min(row["sd"], row["upper"] - row["lower"]) or abs(row["mean"]) / 1000)
-        mean, sd, lower, upper = (_number(row[key], decimals) for key in ("mean", "sd", "lower", "upper"))
+        digits = _digits(row["lower"], row["upper"])
+        mean, lower, upper = (_number(row[key], decimals, digits) for key in ("mean", "lower", "upper"))
         sizes = (f"{row[key]:,.0f}" for key in ("ess_bulk", "ess_tail"))
-        rows.append([label, mean, sd, f"[{lower}, {upper}]", f"{row['r_hat']:.3f}", *sizes])
+        rows.append([label, mean, _number(row["sd"], decimals), f"[{lower}, {upper}]", f"{row['r_hat']:.3f}", *sizes])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = ["  ".join(["", label.ljust(first), *map(str.rjust, cells, widths)]) for label, *cells in rows]
     chains, rate = entry["chains"], np.mean(entry["acceptance_rate"])
@@ -148,5 +150,12 @@ def _decimals(spread: float) -> int:
     return max(1 - math.floor(math.log10(spread)), 0) if 0 < spread < math.inf else 0
 
 
-def _number(value: float, decimals: int) -> str:
-    return f"{value:.{decimals}f}" if decimals <= 8 and abs(value) < 1e10 else f"{value:.4g}"
+def _digits(low: float, high: float) -> int:
+    """Significant digits that tell an interval's ends apart, however far it lies from zero."""
+    if not 0 < high - low < math.inf:
+        return 4
+    return min(4 + max(math.floor(math.log10(max(abs(low), abs(high)) / (high - low))), 0), 17)
+
+
+def _number(value: float, decimals: int, digits: int = 4) -> str:
+    return f"{value:.{decimals}f}" if decimals <= 8 and abs(value) < 1e10 else f"{value:.{digits}g}"
