@@ -37,6 +37,19 @@ def test_the_loops_agree(use_loop):
             assert len(set(real)) == len(real) and mask[real].all()
 
 
+@pytest.mark.parametrize(("window", "largest_power"), [(None, 0), (17, 0), (None, 36)])
+def test_float32_bounds_never_decide_a_pick(window, largest_power, use_loop):
+    rng = np.random.default_rng(0)
+    # Near copies, whose gains differ by less than float32 can tell.
+    features = np.tile(1 + rng.normal(size=(30, 130)), (10, 1)) + 1e-7 * rng.normal(size=(300, 130))
+    features = (features * 10.0 ** rng.integers(-largest_power, largest_power + 1, size=(300, 1))).astype("float32")
+    selection = td.select(features, 24, np.zeros(300), window=window)
+    use_loop("pytorch")
+    expected = td.select(features, 24, np.zeros(300), window=window)
+    assert selection.indices.equal(expected.indices)
+    torch.testing.assert_close(selection.gains, expected.gains, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("loop", ["plain", "compiled", "pytorch"])
 def test_no_square_matrix_is_formed(loop, use_loop):
     use_loop(loop)

@@ -1,15 +1,18 @@
 """The compiled loop: lazy greedy selection from real features on the CPU.
 
 A residual only falls as picks are added, so an old one bounds the present one, and only items whose bound is the
-highest are brought up to date (Minoux's lazy greedy; for DPPs, Hemmi et al., 2022). Two things differ here:
+highest are brought up to date (Minoux's lazy greedy; for DPPs, Hemmi et al., 2022). Three things differ here:
 
 - Residuals come from an orthonormal basis of the picks' features, not from a Cholesky factor. An item's state is
   then a few numbers, and a nearly dependent pick costs the others no digits.
 - Under a window a residual can rise. But one taken against the latest few picks is a bound until the oldest of
   those leaves the window. So the basis is built newest first, and each bound has a date on which it expires.
+- A bound need not be tight. For float32 features it comes from float32 products, less all that their rounding could
+  have added. An item that reaches the top so is computed again in float64, which alone decides picks and gains.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +20,10 @@ from torchdpp.numerics.compiled import compiled
 
 # Between these lengths, no square or product of a row's entries leaves the range of float64.
 SHORTEST, LONGEST = 1e-120, 1e120
+# Nor, within this factor of 1, does an overlap lose anything to the range of float32.
+_ROUGH_RANGE = 1e20
+# With fewer columns or picks, float32 saves less than the second computation costs.
+_ROUGH_DIM, _ROUGH_PICKS = 128, 16
 
 
 @compiled
@@ -71,10 +78,28 @@ def lazy_greedy(
     source, oldest = np.empty(len(basis), np.int64), np.empty(items, np.int64)
     # Each item's residual against the first `done` basis vectors, and its value when last computed afresh.
     residual, afresh, done = np.empty(items), np.empty(items), np.empty(items, np.int64)
+    # The items whose residual is only a bound so far, the basis that they use, and its worst error in an overlap.
+    single = features.itemsize == 4 and _ROUGH_DIM <= dim < 2**20 and window > _ROUGH_PICKS
+    rough, rough_basis = np.empty(items, np.bool_), np.zeros((len(basis) * single, dim), np.float32)
+    error = (dim + 2) * 2.0**-24 * 1.1
 
     def replay() -> None:
         for node in range(leaves - 1, 0, -1):
             tree[node] = max(tree[2 * node], tree[2 * node + 1])
+
+    def explained(member: int, item: int, axes: np.ndarray, count: int, more: int, zero: Any, error: float) -> float:
+        """The least that four axes from ``count``, or ``more`` if fewer, explain of the item. Sums are as ``zero``."""
+        a = b = c = d = zero
+        for axis in range(dim):
+            value = features[member, item, axis]
+            a += value * axes[count, axis]
+            b += value * axes[count + 1, axis]
+            c += value * axes[count + 2, axis]
+            d += value * axes[count + 3, axis]
+        scale = scales[member, item]
+        p, q = abs(a) * scale, abs(b) * scale * (more > 1)
+        r, s = abs(c) * scale * (more > 2), abs(d) * scale * (more > 3)
+        return max(p * p + q * q + r * r + s * s - 2 * error * (p + q + r + s), 0.0)
 
     def unexplained(member: int, item: int, count: int) -> float:
         """Leave in ``vector`` the item's unit row less its part in the first basis vectors; return its square."""
@@ -105,28 +130,32 @@ def lazy_greedy(
 
     complete = True
     for row in range(len(order)):
-        member, rank, absorbed = members[row], 0, 0
+        # `held` is the item whose unexplained part is still in `vector`.
+        member, rank, absorbed, held = members[row], 0, 0, -1
         for step in range(first, end):
             start = max(step - window, 0)
             if start > 0 or step == first:
                 for item in range(items):
                     residual[item], afresh[item], done[item] = 1.0, 1.0, 0
+                    rough[item] = single and 1 / _ROUGH_RANGE < scales[member, item] < _ROUGH_RANGE
                     if step == first or oldest[item] < start:
                         tree[leaves + item], oldest[item] = weights[row, item], end
                 replay()
-                rank, absorbed = 0, start
+                rank, absorbed, held = 0, start, -1
 
             for position in range(step - 1, absorbed - 1, -1):
                 item = order[row, position]
                 if item >= 0 and rank < dim:
-                    square = unexplained(member, item, rank)
+                    square = residual[item] if item == held else unexplained(member, item, rank)
                     if square > noise[row, item]:
                         factor = 1 / math.sqrt(square)
                         for axis in range(dim):
                             basis[rank, axis] = vector[axis] * factor
+                        for axis in range(dim * single):
+                            rough_basis[rank, axis] = basis[rank, axis]
                         source[rank] = min(position, source[rank - 1]) if rank else position
                         rank += 1
-            absorbed = step
+            absorbed, held = step, -1
 
             # First find the highest key that is up to date, then the first item that ties with it.
             pick, best, settled = -1, -np.inf, False
@@ -147,23 +176,19 @@ def lazy_greedy(
                     node, sweep = leaves + sweep, sweep + 1
                 item = node - leaves
                 count, key = done[item], -np.inf
-                if count < rank:
+                if count < rank or (rank and rough[item]):
                     left, weight = residual[item], weights[row, item]
-                    beaten, scale = math.exp(2 * (best - 2 * tie - weight)), scales[member, item]
+                    beaten, on_top = math.exp(2 * (best - 2 * tie - weight)), count == rank
                     while True:
-                        a = b = c = d = 0.0
-                        for axis in range(dim):
-                            value = np.float64(features[member, item, axis])
-                            a += value * basis[count, axis]
-                            b += value * basis[count + 1, axis]
-                            c += value * basis[count + 2, axis]
-                            d += value * basis[count + 3, axis]
-                        more = rank - count
-                        left -= (a * a + (more > 1) * b * b + (more > 2) * c * c + (more > 3) * d * d) * scale * scale
+                        if not rough[item]:
+                            left -= explained(member, item, basis, count, rank - count, 0.0, 0.0)
+                        elif not on_top:
+                            left -= explained(member, item, rough_basis, count, rank - count, np.float32(0), error)
                         count = min(count + 4, rank)
-                        # Subtraction has cost too many digits.
-                        if left < 1e-4 * afresh[item]:
+                        # A bound will no longer do, or subtraction has cost too many digits.
+                        if on_top or left < 1e-4 * afresh[item]:
                             left = afresh[item] = unexplained(member, item, count)
+                            rough[item], held = False, item if count == rank else -1
                         # Going one block past the first spares more returns to this item than it costs.
                         if count == rank or left <= noise[row, item] or (left < beaten and count > done[item] + 4):
                             break
