@@ -33,6 +33,7 @@ benchmark: | $(BIN)/python
 	$(BIN)/python experiments/benchmarks/minibatches.py
 	$(BIN)/python experiments/benchmarks/catalogue.py
 	$(BIN)/python experiments/benchmarks/retrospective.py
+	$(BIN)/python experiments/benchmarks/free_points.py
 	$(BIN)/python experiments/benchmarks/spatial.py
 
 $(BIN)/python:

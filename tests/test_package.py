@@ -7,6 +7,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchdpp as td
 
@@ -28,6 +29,7 @@ def state():
 before, loaded = state(), set(sys.modules)
 import torchdpp as td
 td.VariationalDPP(gpytorch.kernels.RBFKernel(), td.UniformMeasure([(0, 1)])).log_normalizer(), td.save, td.data
+td.select, td.spatial.GaussianDPP, td.DPPBatchSampler, td.DPPDataLoader, td.LowRankDPP, td.StochasticBound
 assert state() == before
 heavy = {"pytorch_lightning", "lightning", "hydra", "numba", "pandas", "matplotlib"}
 assert not heavy & (set(sys.modules) - loaded)
@@ -57,7 +59,7 @@ def test_the_wheel_is_whole_and_runs_without_the_optional_packages(tmp_path):
         assert {re.sub("^conf/", "torchdpp/conf/", name) for name in wanted} <= set(wheel.namelist())
         wheel.extractall(site)
     printed = python(
-        "import sys; sys.modules.update(dict.fromkeys(['lightning', 'openpyxl', 'pyarrow', 'rdata']));"
+        "import sys; sys.modules.update(dict.fromkeys(['lightning', 'openpyxl', 'pyarrow', 'rdata', 'cma', 'arviz']));"
         "import torchdpp.cli.main as cli; print(cli.__file__); sys.exit(cli.main(['fit']))",
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(site)},
@@ -83,3 +85,40 @@ def test_the_example_on_subsets_runs():
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples(page)["result"].model.kernel.lengthscale.item() == pytest.approx(13.8613, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:::.*lightning")
+@pytest.mark.filterwarnings("error::torchdpp.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "page",
+    [
+        "catalogues",
+        "layers",
+        "minibatches",
+        "selection",
+        "spatial",
+        "spatial-checks",
+        "spatial-fitting",
+        "spatial-simulation",
+    ],
+)
+def test_the_other_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        names = run_examples(f"docs/{page}.md")
+    assert names["td"] is td
+
+
+def test_links_in_the_manual_lead_somewhere():
+    def anchors(path):
+        titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+    broken = []
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {name}#{anchor}")
+    assert not broken

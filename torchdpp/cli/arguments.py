@@ -66,6 +66,9 @@ def escape_interpolation(text: str) -> str:
 def _protect(override: str, sweep: bool) -> str:
     key, _, value = override.partition("=")
     name = key.lstrip("+")
+    if name.startswith(("prior.", "start.")):
+        # The parameters' names depend on the model, so the command judges them, and can list the right ones.
+        return f"++{name}={value}"
     if name not in _TEXT_KEYS | _LIST_KEYS or (value == "null" and name in _NULLABLE_KEYS):
         return override
     if name in _LIST_KEYS:
