@@ -133,6 +133,25 @@ def test_densities_that_give_no_process_are_refused():
         RadialTable(lambda radii: np.exp(-radii), 4, 1, 0.5, None)
 
 
+def test_mass_that_the_grid_cannot_see_is_not_taken_for_a_tail():
+    class Ring(td.spatial.StationaryDPP):
+        @staticmethod
+        def spectral_shape(x, dim):
+            return (-(((x - 2 ** (1 / math.e)) / 5e-5) ** 2)).exp()
+
+    for model in (Ring(50, "max"), td.spatial.GeneralizedGammaDPP(50, "max", nu=1e4, gamma=1e3)):
+        with pytest.raises(InputError, match="too narrow to simulate"):
+            model.sample_points(1, SQUARE)
+    # Half of the intensity is missing, beside a tail that does leave some past the table.
+    with pytest.raises(InputError, match="too narrow to simulate"):
+        RadialTable(density_of(td.spatial.MaternDPP(50, "max", nu=0.01)), 100, 2, 0.5, None)
+
+
+@pytest.mark.parametrize("alpha", [1e-120, 1e-200])
+def test_a_range_too_short_for_the_grid_gives_a_poisson_process(alpha):
+    assert_moments(sizes(td.spatial.GaussianDPP(5, alpha).sample_points(200, SQUARE, generator=seeded())), 5, 5)
+
+
 @pytest.mark.parametrize(
     ("family", "shape", "sides"),
     [

@@ -37,6 +37,8 @@ _BATCH_FLOATS = 2**18
 class RadialTable:
     """The peak and the integral of a radial spectral density φ on rings, from ``lowest`` or below until it is spent.
 
+    ``peak`` is a bound on φ. Under a negligible one the process is Poisson, wherever the mass lies.
+
     Attributes:
         edges: Ring j runs from ``edges[j]`` to ``edges[j + 1]``.
         peaks: The highest value seen on each ring.
@@ -46,7 +48,9 @@ class RadialTable:
         nodes, masses: The frequencies of the quadrature, and the share that each stands for.
     """
 
-    def __init__(self, density: Density, intensity: float, dim: int, lowest: float, band_limit: float | None) -> None:
+    def __init__(
+        self, density: Density, intensity: float, dim: int, lowest: float, band_limit: float | None, peak: float = 1.0
+    ) -> None:
         self.density, self.intensity, self.dim = density, intensity, dim
         # As φ ≤ 1, the ball inside the first ring holds next to nothing.
         lowest = min(lowest, (intensity * _NEGLIGIBLE) ** (1 / dim) / 2)
@@ -61,8 +65,8 @@ class RadialTable:
                 break
         total = float(self.shares.sum())
         # Only a tail like that of Matérn ν < 0.1, or a vanishing range, leaves anything past the last ring.
-        if len(self.shares) == _MOST_RINGS and self.shares[-1] >= _NEGLIGIBLE * total:
-            self.beyond = max(1 - total, 0.0)
+        if len(self.shares) == _MOST_RINGS:
+            self.beyond = min(max(1 - total, 0.0), math.inf if peak < _NEGLIGIBLE else self._most_beyond(total))
         self.mismatch = abs(total + self.beyond - 1)
         if self.mismatch > _MOST_MISMATCH:
             raise InputError(
@@ -70,6 +74,13 @@ class RadialTable:
                 "an octave; it is not normalized, or has a peak too narrow to simulate"
             )
         self.edges = edges[: len(self.peaks) + 1]
+
+    def _most_beyond(self, total: float) -> float:
+        """What the tail can hold if it goes on falling as it does. Any more that is missing lies between the nodes."""
+        earlier, last = self.shares[-2 * _RINGS_AT_ONCE :].reshape(2, -1).sum(axis=1).tolist()
+        if self.shares[-1] <= _NEGLIGIBLE * total:
+            return 0.0
+        return float(last * last / (earlier - last)) if earlier > last else math.inf
 
     def _extend(self, edges: np.ndarray) -> None:
         halves = np.diff(edges)[:, None] / 2

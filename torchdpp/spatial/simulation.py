@@ -112,4 +112,5 @@ def _radial_table(model: "StationaryDPP", periods: np.ndarray) -> RadialTable:
         return model.spectral_density(torch.from_numpy(radii).to(device)).cpu().numpy()
 
     limit = None if model.band_limit is None else float(model.band_limit)
-    return RadialTable(density, float(model.intensity), model.dim, 0.5 / periods.max(), limit)
+    peak = float(model.alpha / model.alpha_max) ** model.dim
+    return RadialTable(density, float(model.intensity), model.dim, 0.5 / periods.max(), limit, peak)
