@@ -117,3 +117,14 @@ def test_default_distances_suit_the_window(window):
 def test_bad_input_is_refused(change, message):
     with pytest.raises(td.InputError, match=message):
         envelope(**{"model": GaussianDPP(10, 0.1), "points": [(0.5, 0.5)], "window": SQUARE, **change})
+
+
+@pytest.mark.parametrize("thinned", [False, True])
+def test_the_window_of_a_fit_is_the_default(thinned):
+    window = td.BoxWindow([(3, 5), (-1, 0)])
+    points = GaussianDPP(10, 0.1).sample_points(1, window, generator=seeded())[0]
+    model = GaussianDPP.fit([points], window, alpha=0.1).model
+    model = model.thinned(0.5) if thinned else model
+    default, given = (envelope(model, points, box, simulations=2, generator=seeded()) for box in (None, window))
+    assert torch.equal(default.simulated, given.simulated)
+    assert torch.equal(*(model.sample_points(1, *box, generator=seeded())[0] for box in ((), (window,))))

@@ -89,6 +89,11 @@ def test_closed_forms_are_not_inherited_by_another_density():
         type("Own", (GaussianDPP,), {"spectral_shape": staticmethod(lambda x, dim: (-x).exp())})
 
 
+def test_a_shape_written_as_a_method_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match="@staticmethod"):
+        type("Own", (StationaryDPP,), {"spectral_shape": lambda self, x, dim: (-x).exp()})
+
+
 @pytest.mark.parametrize("order", [0.01, 0.5, 1, 1.5, 2.5, 3.3, 19.9, 20, 45, 199, 201, 260])
 def test_scaled_bessel_functions_match_scipy_where_it_does_not_overflow(order):
     x = np.geomspace(0.01, 8, 40) * (order + 1) if order < 100 else np.linspace(0.15, 2, 40) * order

@@ -1,5 +1,6 @@
 """What every stationary, isotropic DPP has."""
 
+import inspect
 import math
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, cast
@@ -47,6 +48,10 @@ class StationaryDPP(Parameterized):
             if cls._log_density is not StationaryDPP._log_density:
                 raise TypeError(f"{cls.__name__} has its own spectral density, so it must extend StationaryDPP itself")
             cls._written = vars(cls).get("spectral_density")
+        if "self" in inspect.signature(cls.spectral_shape).parameters:
+            raise TypeError(
+                f"{cls.__name__}.spectral_shape takes no self: make it a @staticmethod of x, dim and shapes"
+            )
         if "spectral_density" in vars(cls):
             del cls.spectral_density
         if taken := [name for name in cls.shape_names if name == "dim" or hasattr(StationaryDPP, name)]:

@@ -105,7 +105,8 @@ def envelope(
     Args:
         model: A spatial model, thinned or transformed if you like, or a continuous :class:`torchdpp.VariationalDPP`.
         points: A pattern (n, d) in the window. A list of patterns is pooled, and so are as many in each simulation.
-        window: The box of observation; by default that of a ``UniformMeasure``. Simulations are cut to it.
+        window: The box of observation; by default that of the model's fit, or of its ``UniformMeasure``. Simulations
+            are cut to it.
         statistic: ``"K"``, ``"L"``, ``"g"``, ``"F"``, ``"G"`` or ``"J"``.
         r: Distances; by default 65 from zero to a few times the spacing of the points.
         simulations: How many.
@@ -180,9 +181,11 @@ def _window_of(model: Any, window: Any) -> BoxWindow:
         raise InputError(f"model must be a spatial model or a VariationalDPP, not {type(model).__name__}{hint}")
     if isinstance(measure, Measure) and not isinstance(measure, ContinuousMeasure):
         raise InputError("envelopes are for point patterns, and under a CountingMeasure a draw is a set of items")
-    if window is None and not isinstance(measure, UniformMeasure):
-        raise InputError("give the window in which the points were observed; only a UniformMeasure has its own")
-    box = BoxWindow(model.measure.window if window is None else window)
+    if window is None:
+        window = measure.window if isinstance(measure, UniformMeasure) else getattr(model, "window", None)
+    if window is None:
+        raise InputError("give the window in which the points were observed; this model has none of its own")
+    box = BoxWindow(window)
     if box.dim != (dim := (model if measure is None else measure).dim):
         raise InputError(f"the window {box} is {box.dim}-dimensional, but the model is {dim}-dimensional")
     if isinstance(measure, UniformMeasure) and not measure.window.contains(list(zip(*box.bounds, strict=True))).all():

@@ -87,9 +87,19 @@ class ThinnedDPP(InhomogeneousDPP):
             raise InputError(f"retention must lie between 0 and 1, but is {chances[bad][0].item():.12g}{where}")
         return points, chances
 
+    @property
+    def window(self) -> BoxWindow | None:
+        """The box that the base was fitted in, if it was. Thinning moves no point, so it is the default here too."""
+        return getattr(self.base, "window", None)
+
     @torch.no_grad()
     def sample_points(
-        self, n: int, window: Any, method: str = "periodic", generator: torch.Generator | None = None, **options: Any
+        self,
+        n: int,
+        window: Any = None,
+        method: str = "periodic",
+        generator: torch.Generator | None = None,
+        **options: Any,
     ) -> list[Tensor]:
         """``n`` independent patterns in a box. The method and options are those of the stationary model."""
         patterns = self.base.sample_points(n, window, method, generator, **options)
