@@ -94,6 +94,13 @@ def test_redwood_show_no_repulsion(capsys):
     assert "no repulsion" in capsys.readouterr().out
 
 
+def test_the_seed_reaches_the_reports_simulations(monkeypatch):
+    seeds = []
+    monkeypatch.setattr("torchdpp.plots.report.seeded", lambda seed: seeds.append(seed) or torch.Generator())
+    fit("data.path=points.csv", "trainer.max_epochs=1", "seed=7")
+    assert seeds == [7]
+
+
 def test_an_estimated_window_is_stated(capsys):
     (entry,) = fit("data.path=points.csv")
     margin = np.ptp(POINTS, axis=0) / 11

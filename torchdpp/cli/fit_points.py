@@ -21,6 +21,7 @@ from torchdpp.variational.numerator import require_room
 
 class PointsJob(Job):
     def __init__(self, settings: dict[str, Any]) -> None:
+        self.seed = whole_number(settings["seed"], "seed", minimum=0)
         self.groups = read_groups(settings["data"])
         splits = [_split(group, settings) for group in self.groups]
         self.tasks = [
@@ -37,7 +38,7 @@ class PointsJob(Job):
 
     def figure(self, results: list[FitResult]) -> Figure:
         pairs = zip(self.groups, results, strict=True)
-        return draw_report([(result, group.name, group.columns) for group, result in pairs])
+        return draw_report([(result, group.name, group.columns) for group, result in pairs], seed=self.seed)
 
 
 def prepare(settings: dict[str, Any]) -> Job:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,17 +34,11 @@ _DRAW_DEFAULTS = {"size": None, "expected_size": None, "method": "auto"}
 _DEFAULT_TOP = 10
 
 
-class _Region(NamedTuple):
-    """All that the picture needs of a model of points."""
-
-    measure: Measure
-
-
 class _Source(NamedTuple):
-    """How to make a number of draws, and what they are of: points in a region, or these items."""
+    """How to make a number of draws, and what they are of: points under a measure, or these items."""
 
     draw: Draw
-    space: _Region | Features
+    space: Measure | Features
 
 
 def run(settings: dict[str, Any]) -> None:
@@ -122,10 +116,10 @@ def _refuse_unused(settings: dict[str, Any], model: td.VariationalDPP | None) ->
 def _from_model(model: td.VariationalDPP | StationaryDPP, settings: dict[str, Any], tolerance: float) -> _Source:
     if isinstance(model, StationaryDPP):
         draw, window = process_draws(model, settings)
-        return _Source(draw, _Region(td.UniformMeasure(window)))
+        return _Source(draw, td.UniformMeasure(window))
     measure = model.measure
     if not isinstance(measure, td.CountingMeasure):
-        return _Source(lambda count, generator: model.sample_points(count, tolerance, generator), _Region(measure))
+        return _Source(lambda count, generator: model.sample_points(count, tolerance, generator), measure)
     items = _with_axis_names(Features(measure.features.detach(), ()))
     if measure.ids is not None or isinstance(model, td.LowRankDPP):
         items = Features(items.values[:, :0], (), "item", item_names(measure))
@@ -154,7 +148,7 @@ def _with_axis_names(items: Features) -> Features:
     return replace(items, columns=tuple("xyz"[:dim] if dim <= 3 else map(str, range(1, dim + 1))))
 
 
-def _write(folder: Path, draws: list[Tensor], space: _Region | Features) -> None:
+def _write(folder: Path, draws: list[Tensor], space: Measure | Features) -> None:
     if isinstance(space, Features):
         write_subsets(folder / "samples.csv", draws, space)
         figure = (
@@ -163,8 +157,8 @@ def _write(folder: Path, draws: list[Tensor], space: _Region | Features) -> None
             else draw_named_subsets(space.labels, draws)
         )
     else:
-        write_patterns(folder / "samples.csv", draws, space.measure.dim)
-        figure = draw_patterns(cast(td.VariationalDPP, space), draws)
+        write_patterns(folder / "samples.csv", draws, space.dim)
+        figure = draw_patterns(space, draws)
     write_picture(folder / "samples.png", figure)
 
 

@@ -109,7 +109,7 @@ def _draw_envelope(axes: Axes, found: Envelope) -> None:
     axes.set(xlim=(0, r[-1]), ylabel=_MEANINGS[found.statistic])
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.yaxis.set_major_locator(MaxNLocator(6))
-    axes.legend(loc="lower right", edgecolor="none", framealpha=0.7)
+    axes.legend(loc="best" if found.statistic == "L" else "lower right", edgecolor="none", framealpha=0.7)
 
 
 def _align(first: Axes, second: Axes, dim: int) -> None:

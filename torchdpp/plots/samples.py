@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchdpp.plots.points import draw_realizations
+from torchdpp.measures.base import Measure
+from torchdpp.plots.patterns import draw_in
 from torchdpp.plots.text import plain, shortened
-from torchdpp.variational.model import VariationalDPP
 
 _MOST_PANELS = 3
 _MOST_STRIPS = 20
@@ -20,13 +20,13 @@ _MOST_BARS = 40
 
 
 @torch.no_grad()
-def draw_patterns(model: VariationalDPP, draws: Sequence[Tensor]) -> Figure:
+def draw_patterns(measure: Measure, draws: Sequence[Tensor]) -> Figure:
     """Draws under a continuous measure. On a line they share one panel."""
-    if model.measure.dim == 1:
-        return _figure(draws, 1, lambda axes, _: draw_realizations(axes, model, draws, "x"))
+    if measure.dim == 1:
+        return _figure(draws, 1, lambda axes, _: draw_in(axes, measure, draws, "x"))
 
     def panel(axes: Axes, index: int) -> None:
-        draw_realizations(axes, model, [draws[index]], "xyz")
+        draw_in(axes, measure, [draws[index]], "xyz")
         axes.set_title(_title(index, len(draws[index]), "point"), pad=14)
 
     return _figure(draws, _MOST_PANELS, panel)
