@@ -168,6 +168,18 @@ def test_stochastic_steps_suit_the_tiny_embeddings_of_a_large_catalogue(tmp_path
     torch.testing.assert_close(resumed.model.embeddings, whole.model.embeddings, rtol=1e-12, atol=1e-12)
 
 
+def test_a_stochastic_fit_tells_soon_of_a_gap_out_of_reach(monkeypatch):
+    monkeypatch.setattr("torchdpp.training.stochastic._LEAST_STEPS", 20)
+    rng = np.random.default_rng(0)
+    model = family(rng.random((300, 12)), inducing=4)
+    model.kernel.base_kernel.raw_lengthscale.requires_grad_(False)
+    subsets = [rng.choice(300, 4, replace=False) for _ in range(200)]
+    with pytest.warns(td.ConvergenceWarning, match="the gap is") as caught:
+        result = td.fit(model, subsets, optimizer="stochastic", max_inducing=4)
+    assert f"the gap is {result.log_likelihood.gap:.3g} at the optimum" in str(caught[-1].message)
+    assert result.history[-1]["epoch"] <= 3
+
+
 def test_rare_hard_pushes_on_an_item_balance_frequent_soft_ones():
     quality = nn.Parameter(torch.zeros(1, dtype=torch.float64))
     optimizer = _AdamAndNatural(

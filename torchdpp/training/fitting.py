@@ -171,7 +171,11 @@ class _Search:
                 break
             model, state = finer, _begin(finer, data, state.next_round(terms if hopeless else None), bounds)
             self.journal.begin_round(model, state)
-        unsettled = optimizer_shortfall(model, data, gap, state, rounds.module.method, refusal)
+        # Stochastic steps stop polishing far below the gap reached, and are not to be blamed for that.
+        slack = max(gap, total.gap.item()) if rounds.module.method == "stochastic" else gap
+        unsettled = optimizer_shortfall(model, data, slack, state, rounds.module.method, refusal)
+        if unsettled and state.settled and total.gap > gap:
+            unsettled += f"; and the gap is {total.gap:.3g}, not {gap:.3g}"
         shortfall = unsettled or gap_shortfall(model, total, gap, len(data.realizations), rounds.refine)
         return _result(model, data, total, state, shortfall, at_optimum=unsettled is None)
 

@@ -30,6 +30,7 @@ from torchdpp.variational.stochastic import StochasticBound
 
 BATCH_SIZE, _ITEM_BATCH_SIZE = 128, 1024
 _LEAST_STEPS = 100
+_WIDE_GAP = 50
 # The share of the way to its minibatch's optimum that q(u) goes in a step, at first. A q(u) that lags holds the
 # model back, whatever Adam's rate, but one made from few items for each of a realization's is noisy.
 _NATURAL_STEPS, _ITEMS_TO_EACH = (0.1, 0.5), 64
@@ -227,6 +228,10 @@ class StochasticMonitor(Monitor):
         self.train = ends[:, : self.size].sum(dim=1)
         self.validation = ends[:, self.size :].sum(dim=1) if len(self.both) > self.size else None
         self.loss = -self.train[0].item() - float(log_prior(module.model.kernel))
+        tolerance = self._tolerance()
+        if float(self.train[1] - self.train[0]) > _WIDE_GAP and abs(self.loss - self.progress.best_loss) < tolerance:
+            # Two epochs agree to a small part of the gap, so shorter steps would polish nothing that can be seen.
+            self.progress.decays = self.decays
         super().on_train_epoch_end(trainer, module)
 
     def _tolerance(self) -> float:

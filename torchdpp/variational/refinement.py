@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.kernels.function import KernelFunction
@@ -26,6 +27,8 @@ def refine(
     If ``or_exact``, the determinant itself takes over from free points once it costs less than they do.
     """
     best, best_gap = starts[0], math.inf
+    # A grid is only ever given a continuous measure, which the types cannot say.
+    inducing: Any
     for inducing in starts:
         last_gap, stalls = math.inf, 0
         try:
