@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import gpytorch
 import pytest
@@ -88,3 +89,12 @@ def test_the_cosine_loss_is_one_graph():
     for bad in (torch.nan, torch.inf):
         features.data[0, 0, 0] = bad
         assert compiled(features, MASK).isnan()
+
+
+@pytest.mark.skipif(shutil.which("g++") is None, reason="the default backend needs a C++ compiler")
+@pytest.mark.filterwarnings("ignore")
+def test_the_default_backend_gives_the_gradient_for_a_sliced_mask():
+    mask = (torch.arange(6) < torch.tensor([[6], [4], [0]]))[:2, :5]
+    features, loss = torch.randn(2, 5, 9, generator=seeded(), requires_grad=True), td.nn.DiversityLoss()
+    results = (with_gradients(f(features, mask), [features]) for f in (torch.compile(loss, dynamic=True), loss))
+    torch.testing.assert_close(*results)

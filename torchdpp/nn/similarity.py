@@ -40,6 +40,9 @@ def as_sets(features: Any, mask: Any) -> Sets:
     dtype = torch.promote_types(features.dtype, torch.float32) if features.is_floating_point() else torch.float64
     if mask is None:
         mask = torch.ones(features.shape[:-1], dtype=torch.bool, device=features.device)
+    elif isinstance(mask, Tensor) and not mask.is_contiguous():
+        # Under dynamic shapes, Inductor gives wrong gradients for a sliced mask (PyTorch 2.13).
+        mask = _packed(mask)
     given = per_item(mask, "mask", features.shape[:-1], features.device)
     mask = given != 0
     # Selecting, since a product would let NaN through to the value or the gradient.
@@ -49,6 +52,11 @@ def as_sets(features: Any, mask: Any) -> Sets:
             refuse(mask & (given != 1), given, "mask must be true or 1 for an item, and false or 0 for padding")
         refuse(~features.isfinite(), features, "features must be finite outside the padding")
     return Sets(features, mask, dtype)
+
+
+@torch.compiler.disable
+def _packed(tensor: Tensor) -> Tensor:
+    return tensor.contiguous()
 
 
 def per_item(value: Any, name: str, shape: torch.Size, device: torch.device) -> Tensor:
