@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 from omegaconf import DictConfig, OmegaConf
+from scipy import stats
 from studies import markdown, new_folder, publish
 from tqdm import tqdm
 
@@ -40,6 +41,8 @@ PAPER = {
     5: [(2.07, 0.83), (1.91, 0.97), (2.02, 0.61)],
 }
 PAPER_REPLICATES, PAPER_INTENSITY, PAPER_SHARE = 500, 200, 0.5
+# The fall in log-likelihood at which a 95% interval ends.
+CUT = stats.chi2.ppf(0.95, 1) / 2
 # The deviation of the paper's rounding to two decimals.
 ROUNDING = 0.01 / math.sqrt(12)
 
@@ -58,10 +61,21 @@ def measure(config: DictConfig) -> pd.DataFrame:
         patterns = family(config.intensity, alpha, **shape).sample_points(replicates, WINDOW, generator=generator)
         for replicate, points in enumerate(tqdm(patterns, desc=name, disable=None)):
             for estimator, options in ESTIMATORS.items():
-                fit = family.fit([points], WINDOW, **options, **shape)
+                bandwidth = config.bandwidth if estimator == "g" else None
+                fit = family.fit([points], WINDOW, bandwidth=bandwidth, **options, **shape)
                 found = {"alpha": fit.model.alpha.item(), "at_boundary": fit.at_boundary, "converged": fit.converged}
+                if estimator == "MLE":
+                    found["fall"] = fall_at(alpha, fit)
                 rows.append({"model": number, "truth": alpha, "replicate": replicate, "estimator": estimator, **found})
     return pd.DataFrame(rows)
+
+
+@torch.no_grad()
+def fall_at(alpha: float, fit: td.spatial.SpatialFit) -> float:
+    """How far the log-likelihood at this α lies below its maximum."""
+    if alpha > fit.model.alpha_max:
+        return math.inf
+    return fit.log_likelihood - fit.model.with_parameters(alpha=alpha).log_prob(fit.realizations, WINDOW).item()
 
 
 def deviations(values: np.ndarray, mean: float, deviation: float) -> tuple[float, float]:
@@ -92,7 +106,8 @@ def result_table(runs: pd.DataFrame, with_paper: bool) -> str:
             row["Paper"] = "{:.2f} ({:.2f})".format(*paper)
             row["Standard errors apart"] = "{:+.1f} ({:+.1f})".format(*deviations(values, *paper))
         row["Root mean square error"] = f"{np.sqrt(np.mean((values - truth) ** 2)):.2f}"
-        rows.append(row | {"At α_max": f"{part.at_boundary.mean():.1%}"})
+        row["At α_max"] = f"{part.at_boundary.mean():.1%}"
+        rows.append(row | {"Coverage of 95%": f"{(part.fall <= CUT).mean():.1%}" if estimator == "MLE" else ""})
     failed = int((~runs.converged).sum())
     return markdown(f"100 α over {runs.replicate.nunique()} patterns each; {failed} fits did not converge:", rows)
 

@@ -127,7 +127,9 @@ def draw_figure(envelopes: dict[str, dict[str, Envelope]], path: Path) -> None:
         axes.plot(each.r, each.observed - shift, color="k", lw=1.2, label="Data")
         axes.set(xlabel="r", title="L(r) − r" if name == "L" else f"{name}(r)")
         if name == "J":
-            axes.set_ylim(0, 8)
+            # Further out, J is a ratio of two numbers near zero.
+            reach = each.r[own["F"].observed < 0.95][-1]
+            axes.set(xlim=(0, reach), ylim=(0, 1.5 * each.observed[each.r <= reach].nan_to_num().max()))
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=90)
 

@@ -29,6 +29,7 @@ def test_estimator_table_reports_its_runs_beside_the_paper(run):
     assert runs.truth.tolist() == pytest.approx([0.5 / np.sqrt(200 * np.pi)] * 9)
     found = 100 * runs.alpha[runs.estimator == "MLE"]
     assert abs(found.mean() - 2) < 1
+    assert runs.fall.dropna().between(-1e-4, 8).tolist() == [True] * 3
     text = (folder / "tables.md").read_text(encoding="utf-8")
     assert f"| MLE | {found.mean():.2f} ({found.std():.2f}) | 2.01 (0.43) |" in text
     with pytest.raises(SystemExit, match="models must be some of"):

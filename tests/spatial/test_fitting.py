@@ -243,6 +243,8 @@ def test_a_contrast_fit_survives_a_likelihood_too_large_for_memory(caveolae):
         (None, {"bounds": {"nu": (3, 1)}}, "bounds of nu"),
         (None, {"bounds": {"alpha": (0.1, 1)}}, "free shape parameters"),
         (None, {"method": "contrast", "r_range": (0, 5)}, "shorter r_range"),
+        (None, {"method": "contrast", "bandwidth": 0.1}, "option of statistic='g'"),
+        (None, {"method": "contrast", "statistic": "g", "bandwidth": -1}, "bandwidth must be"),
         (None, {"dim": 3}, "2-dimensional"),
     ],
 )

@@ -28,6 +28,7 @@ class Contrast:
         q: The power to which both functions are raised.
         p: The power of their difference.
         correction: The estimate's edge correction.
+        bandwidth: The half-width over which the estimate of g is smoothed.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Contrast:
         q: float = 0.5,
         p: float = 2.0,
         correction: str = "isotropic",
+        bandwidth: float | None = None,
     ) -> None:
         self.statistic = one_of(statistic, "statistic", ("K", "g"))
         self.q, self.p, side = positive_number(q, "q"), positive_number(p, "p"), min(window.sides)
@@ -49,8 +51,12 @@ class Contrast:
         lower, self.reach = ends.tolist()
         r = torch.linspace(0, self.reach, _DISTANCES, dtype=torch.float64)
         self.r = r[(r >= lower) & (r > 0)]
-        estimator = summaries.k_function if statistic == "K" else summaries.pair_correlation
-        estimate = estimator(list(patterns), window, self.r, correction).cpu()
+        if statistic == "g":
+            estimate = summaries.pair_correlation(list(patterns), window, self.r, correction, bandwidth=bandwidth).cpu()
+        elif bandwidth is None:
+            estimate = summaries.k_function(list(patterns), window, self.r, correction).cpu()
+        else:
+            raise InputError("bandwidth is an option of statistic='g'; K is not smoothed")
         if not estimate.isfinite().all():
             raise InputError(
                 f"the {correction} estimate of {statistic} is undefined at r = {self.r[~estimate.isfinite()][0]:.6g} "

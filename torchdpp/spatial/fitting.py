@@ -46,6 +46,7 @@ def fit(
     q: float | None = None,
     p: float | None = None,
     correction: str | None = None,
+    bandwidth: float | None = None,
     **held: Any,
 ) -> SpatialFit:
     """Fit a family to independent patterns in one window. A fit that does not converge says so, and warns.
@@ -63,11 +64,19 @@ def fit(
         q: The power to which a contrast raises both functions, by default ½.
         p: The power of their difference, by default 2.
         correction: The edge correction of a contrast's estimate, by default "isotropic".
+        bandwidth: The half-width over which a contrast's estimate of g is smoothed, by default 0.15 / intensity^(1/d).
         held: Parameters to hold fixed; None leaves one free, and ``alpha="max"`` keeps α on its limit. The intensity is
             by default the number of points over the volume; ``intensity="mle"`` maximizes the likelihood over it too.
     """
     box, method = BoxWindow(window), one_of(method, "method", ("mle", "contrast"))
-    given = {"statistic": statistic, "r_range": r_range, "q": q, "p": p, "correction": correction}
+    given = {
+        "statistic": statistic,
+        "r_range": r_range,
+        "q": q,
+        "p": p,
+        "correction": correction,
+        "bandwidth": bandwidth,
+    }
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if method == "mle" and options.keys() - {"statistic"}:
         raise InputError(f"{max(options.keys() - {'statistic'})} is an option of method='contrast', not of 'mle'")

@@ -78,8 +78,8 @@ class Space:
         if name == "alpha":
             least = 0.0 if self.template.band_limit is None else _MOST_BAND ** (-1 / self.template.dim)
             return [math.log(share) for share in sorted({max(share, least) for share in _SHARES}, reverse=True)]
-        ends = (-2, 2) if name == "intensity" else (_OFF_FLOOR * has_floor(type(self.template), name), 1)
-        return np.linspace(*ends, _SHAPE_SCAN).tolist()
+        lower, upper = (-2.0, 2) if name == "intensity" else (_OFF_FLOOR * has_floor(type(self.template), name), 1)
+        return np.linspace(lower, upper, _SHAPE_SCAN).tolist()
 
     def model(self, point: Sequence[float]) -> StationaryDPP | None:
         """The model at these coordinates of the free parameters, or None if there is none."""
