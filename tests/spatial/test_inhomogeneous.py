@@ -123,3 +123,8 @@ def test_gradients_reach_the_model_the_retention_and_the_mapping():
 def test_bad_functions_are_named(model, make, message):
     with pytest.raises(InputError, match=message):
         make(model).sample_points(1, SQUARE, generator=seeded())
+
+
+def test_a_mapped_process_has_no_default_window():
+    with pytest.raises(td.InputError, match="give a window in the new coordinates"):
+        td.spatial.GaussianDPP(10, 0.1).transformed(torch.exp, torch.log).thinned(0.5).sample_points(1)

@@ -150,7 +150,9 @@ class TransformedDPP(InhomogeneousDPP):
         The base is simulated in a box around all that maps into the window, or else in the box ``source``. With
         that, the window may be None, to keep every mapped point.
         """
-        box = None if window is None and source is not None else model_window(self, window)
+        if window is None and source is None:
+            raise InputError("give a window in the new coordinates, or source=, a box to simulate the base in")
+        box = None if window is None else model_window(self, window)
         source = self._source(box) if source is None and box is not None else source
         patterns = self.base.sample_points(n, source, method, generator, **options)
         if not patterns:
