@@ -37,11 +37,12 @@ def as_sets(features: Any, mask: Any) -> Sets:
         raise InputError(f"features must have shape (..., N, D) with N and D above 0, not {tuple(features.shape)}")
     if features.is_complex():
         raise InputError("features must be real numbers, not complex")
+    if not features.is_contiguous():
+        features = _packed(features)
     dtype = torch.promote_types(features.dtype, torch.float32) if features.is_floating_point() else torch.float64
     if mask is None:
         mask = torch.ones(features.shape[:-1], dtype=torch.bool, device=features.device)
     elif isinstance(mask, Tensor) and not mask.is_contiguous():
-        # Under dynamic shapes, Inductor gives wrong gradients for a sliced mask (PyTorch 2.13).
         mask = _packed(mask)
     given = per_item(mask, "mask", features.shape[:-1], features.device)
     mask = given != 0
@@ -56,6 +57,7 @@ def as_sets(features: Any, mask: Any) -> Sets:
 
 @torch.compiler.disable
 def _packed(tensor: Tensor) -> Tensor:
+    """A copy made outside the graph: under dynamic shapes, Inductor gets slices' gradients wrong (PyTorch 2.13)."""
     return tensor.contiguous()
 
 
