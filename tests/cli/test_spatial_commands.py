@@ -74,6 +74,13 @@ def test_a_contrast_fit_and_its_rerun_from_the_config(no_picture):
     assert fit("--config-dir", "fit", "--config-name", "config", folder="again") == [entry]
 
 
+def test_a_contrast_takes_a_bandwidth(no_picture):
+    data = td.data.caveolae()
+    (entry,) = fit("process=gaussian", "estimator.method=contrast", "estimator.statistic=g", "++estimator.bandwidth=3")
+    expected = GaussianDPP.fit(data.realizations, data.window, "contrast", statistic="g", bandwidth=3)
+    assert entry["contrast"] == pytest.approx(expected.contrast)
+
+
 def test_groups_are_ranked_and_scored_on_held_out_patterns(no_picture, capsys):
     drawn = {
         name: GaussianDPP(size, "max").sample_points(3, SQUARE, generator=seeded(1))

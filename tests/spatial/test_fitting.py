@@ -206,6 +206,22 @@ def test_aic_charges_for_a_parameter_that_gains_nothing():
     assert [type(fit.model) for fit in by_aic] == families == [type(fit.model) for fit in reversed(by_likelihood)]
 
 
+def test_ranked_models_keep_their_window():
+    (fit,) = rank_families(lattice(3), SQUARE, [GaussianDPP])
+    assert fit.model.log_prob(lattice(3)).item() == pytest.approx(fit.log_likelihood, abs=1e-4)
+
+
+def test_a_thin_window_is_reported_and_the_contrast_serves_there():
+    window = [(5, 25), (-1, -0.98)]
+    patterns = GaussianDPP(100, 0.045).sample_points(30, window, generator=torch.Generator().manual_seed(0))
+    with pytest.warns(td.ConvergenceWarning, match="alpha too small; use the contrast"):
+        fit = GaussianDPP.fit(patterns[:5], window)
+    assert not fit.converged and fit.repulsion is None and fit.model.alpha < 0.02
+    for statistic in "Kg":
+        fit = GaussianDPP.fit(patterns, window, "contrast", statistic=statistic)
+        assert fit.converged and fit.model.alpha.item() == pytest.approx(0.045, rel=0.25)
+
+
 def test_a_tolerance_out_of_reach_is_reported():
     with pytest.warns(td.ConvergenceWarning, match="within 1e-18"):
         assert not GaussianDPP.fit(lattice(3), SQUARE, tolerance=1e-18).converged
@@ -234,6 +250,7 @@ def test_a_contrast_fit_survives_a_likelihood_too_large_for_memory(caveolae):
         ([[[0.1, 0.1], [0.9, 0.9]]], {"method": "contrast"}, "no two points are within"),
         (None, {"method": "moments"}, "method must be"),
         (None, {"statistic": "L"}, "statistic must be"),
+        (None, {"statistic": "g"}, "option of method='contrast'"),
         (None, {"q": 0.25}, "option of method='contrast'"),
         (None, {"sigma": 1}, "no parameter or option sigma"),
         (None, {"nu": -1}, "nu must be a positive"),

@@ -18,7 +18,8 @@ from torchdpp.plots.spatial import draw_spatial_report, remarks_on
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.result import SpatialFit
 
-_OPTIONS = ("method", "statistic", "r_range", "q", "p", "correction", "bounds", "tolerance")
+_CONTRAST_OPTIONS = ("statistic", "r_range", "q", "p", "correction", "bandwidth")
+_OPTIONS = ("method", *_CONTRAST_OPTIONS, "bounds", "tolerance")
 _DEFAULT_LEVEL = 0.95
 
 
@@ -85,10 +86,10 @@ class SpatialJob:
 def _plan(process: dict[str, Any], estimator: dict[str, Any]) -> _Plan:
     if unknown := without(estimator, *_OPTIONS, "level").keys():
         raise InputError(f"there is no key estimator.{min(unknown)}")
-    options = {key: estimator[key] for key in _OPTIONS if estimator[key] is not None}
+    options = {key: estimator[key] for key in _OPTIONS if estimator.get(key) is not None}
     options["tolerance"] = positive_number(estimator["tolerance"], "estimator.tolerance")
     is_mle = one_of(estimator["method"], "estimator.method", ("mle", "contrast")) == "mle"
-    if is_mle and (extra := [key for key in ("statistic", "r_range", "q", "p", "correction") if key in options]):
+    if is_mle and (extra := [key for key in _CONTRAST_OPTIONS if key in options]):
         raise InputError(f"estimator.{extra[0]} applies to estimator.method=contrast")
     level = estimator["level"]
     if level is not None and positive_number(level, "estimator.level") >= 1:

@@ -267,9 +267,7 @@ class StationaryDPP(Parameterized):
         """
         from torchdpp.spatial import fitting
 
-        result = fitting.fit(cls, realizations, window, method=method, **options)
-        result.model.window = result.window
-        return result
+        return fitting.fit(cls, realizations, window, method=method, **options)
 
 
 @lru_cache(maxsize=64)

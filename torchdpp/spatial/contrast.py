@@ -11,6 +11,7 @@ from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import as_real, one_of, positive_number
 from torchdpp.spatial import summaries
 from torchdpp.spatial.base import StationaryDPP
+from torchdpp.spatial.envelopes import default_distances
 from torchdpp.windows import BoxWindow
 
 # As in spatstat, the integral is a mean over those of this many distances from zero that lie in the range.
@@ -24,7 +25,8 @@ class Contrast:
         patterns: Checked patterns.
         window: Their window.
         statistic: "K" or "g".
-        r_range: By default up to a quarter of the shortest side; from 0 for K, and from 1% of that side for g.
+        r_range: By default up to a quarter of the shortest side, or further along a thin window; from 0 for K, and from
+            1% of that side for g.
         q: The power to which both functions are raised.
         p: The power of their difference.
         correction: The estimate's edge correction.
@@ -45,7 +47,9 @@ class Contrast:
     ) -> None:
         self.statistic = one_of(statistic, "statistic", ("K", "g"))
         self.q, self.p, side = positive_number(q, "q"), positive_number(p, "p"), min(window.sides)
-        ends = as_real([side / 100 * (statistic == "g"), side / 4] if r_range is None else r_range, "r_range")
+        if r_range is None:
+            r_range = [side / 100 * (statistic == "g"), _default_reach(patterns, window, correction)]
+        ends = as_real(r_range, "r_range")
         if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
             raise InputError(f"r_range must be [lower, upper] with 0 <= lower < upper, not {r_range!r}")
         lower, self.reach = ends.tolist()
@@ -81,3 +85,11 @@ class Contrast:
     def value(self, score: float) -> float:
         """The contrast that has this score."""
         return float(torch.tensor(self._log_scale - score, dtype=torch.float64).exp())
+
+
+def _default_reach(patterns: Sequence[Tensor], window: BoxWindow, correction: str) -> float:
+    """A quarter of the shortest side, unless that holds hardly a pair and the correction reaches further."""
+    quarter, size = min(window.sides) / 4, sum(map(len, patterns)) / len(patterns)
+    if correction != "isotropic" or size * math.prod(quarter / side for side in window.sides) >= 1:
+        return quarter
+    return max(quarter, float(default_distances("K", patterns, window)[-1]))

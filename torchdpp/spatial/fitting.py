@@ -29,6 +29,8 @@ FAMILIES = (GaussianDPP, MaternDPP, CauchyDPP, CircularDPP, PowerExponentialDPP,
 _DROP = 4.0
 # Standard deviations by which the count of close pairs must exceed a Poisson process's to be called clustered.
 _CLUSTERED = 3.0
+# In mean spacings. Across a shorter side the points' periodic images pull the estimate of α down, by 20% at 1.1.
+_SHORTEST_SIDE = 1.5
 
 
 @torch.inference_mode(False)
@@ -59,8 +61,8 @@ def fit(
         statistic: For a contrast, "K" (the default) or "g".
         bounds: The ranges of shape parameters, such as ``{"nu": (0.5, 10)}``. By default ν lies in [0.1, 50].
         tolerance: On each pattern's log-likelihood.
-        r_range: A contrast's distances. By default up to a quarter of the shortest side; from 0 for K, and from 1% of
-            that side for g.
+        r_range: A contrast's distances. By default up to a quarter of the shortest side, or further along a thin
+            window; from 0 for K, and from 1% of that side for g.
         q: The power to which a contrast raises both functions, by default ½.
         p: The power of their difference, by default 2.
         correction: The edge correction of a contrast's estimate, by default "isotropic".
@@ -78,9 +80,9 @@ def fit(
         "bandwidth": bandwidth,
     }
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    if method == "mle" and options.keys() - {"statistic"}:
-        raise InputError(f"{max(options.keys() - {'statistic'})} is an option of method='contrast', not of 'mle'")
     one_of(options.get("statistic", "K"), "statistic", ("K", "g"))
+    if method == "mle" and options:
+        raise InputError(f"{max(options)} is an option of method='contrast', not of 'mle'")
     tolerance, patterns = positive_number(tolerance, "tolerance"), checked_patterns(realizations, box)
     held = {name: value for name, value in held.items() if value is not None}
     space = _space(family, patterns, box, method, held, bounds)
@@ -88,6 +90,8 @@ def fit(
     shortfall = contrast = repulsion = None
     if method == "mle":
         optimum, shortfall = Maximizer(_likelihood(patterns, box), tolerance)(space)
+        if space.free:
+            shortfall = _thinness(patterns, box) or shortfall
     else:
         target = Contrast(patterns, box, **options)
         optimum = maximize(target.score, space)
@@ -104,6 +108,7 @@ def fit(
     clustered = not repulsion and _is_clustered(patterns, box)
     repulsion = False if clustered else repulsion
     model = _trainable(optimum.model)
+    model.window = box
     at_boundary = model.alpha.item() >= model.alpha_max.item() * (1 - 100 * ROUNDING)
     message = "; ".join([shortfall or "converged", *_remarks(optimum, at_boundary, repulsion, clustered)])
     if shortfall:
@@ -251,6 +256,21 @@ def _likelihood(patterns: list[Tensor], box: BoxWindow) -> Likelihood:
         rows = "rows {} and {}".format(*twice[0].tolist()) if len(twice) else "two rows"
         raise InputError(f"{rows} of realization {index} {cause}, or use method='contrast'")
     return likelihood
+
+
+def _thinness(patterns: list[Tensor], box: BoxWindow) -> str | None:
+    """Why the window's torus cannot stand in for space, if so.
+
+    The fitted range cannot tell: the likelihood shrinks it until the images are out of reach.
+    """
+    spacing = (box.volume * len(patterns) / sum(map(len, patterns))) ** (1 / box.dim)
+    if min(box.sides) >= _SHORTEST_SIDE * spacing:
+        return None
+    advice = "; use the contrast method" * (max(box.sides) > 4 * spacing)
+    return (
+        f"the window's shortest side is {min(box.sides) / spacing:.2g} times the points' mean spacing, and below "
+        f"{_SHORTEST_SIDE} the periodic likelihood makes alpha too small{advice}"
+    )
 
 
 def _trainable(model: StationaryDPP) -> StationaryDPP:

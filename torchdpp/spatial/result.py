@@ -23,7 +23,7 @@ class SpatialFit:
     Attributes:
         model: The fitted model.
         method: "mle" or "contrast".
-        converged: Whether the search settled, with the likelihood's tolerance met there.
+        converged: Whether the search settled, with the likelihood's tolerance met there, in a window that suits it.
         message: That, or why not; which limits were reached; and whether the data seem not to repel.
         at_boundary: Whether α = α_max, so that the family has nothing more repulsive of this shape.
         estimated: The names of the parameters that were not given.
