@@ -220,6 +220,7 @@ def test_a_thin_window_is_reported_and_the_contrast_serves_there():
     for statistic in "Kg":
         fit = GaussianDPP.fit(patterns, window, "contrast", statistic=statistic)
         assert fit.converged and fit.model.alpha.item() == pytest.approx(0.045, rel=0.25)
+        assert "too thin for the periodic likelihood" in fit.message
 
 
 def test_a_tolerance_out_of_reach_is_reported():

@@ -11,7 +11,6 @@ from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import as_real, one_of, positive_number
 from torchdpp.spatial import summaries
 from torchdpp.spatial.base import StationaryDPP
-from torchdpp.spatial.envelopes import default_distances
 from torchdpp.windows import BoxWindow
 
 # As in spatstat, the integral is a mean over those of this many distances from zero that lie in the range.
@@ -88,8 +87,13 @@ class Contrast:
 
 
 def _default_reach(patterns: Sequence[Tensor], window: BoxWindow, correction: str) -> float:
-    """A quarter of the shortest side, unless that holds hardly a pair and the correction reaches further."""
-    quarter, size = min(window.sides) / 4, sum(map(len, patterns)) / len(patterns)
-    if correction != "isotropic" or size * math.prod(quarter / side for side in window.sides) >= 1:
+    """A quarter of the shortest side. Along a thin window, the mean spacing: beyond it there is little but noise."""
+    quarter = min(window.sides) / 4
+    if correction != "isotropic":
         return quarter
-    return max(quarter, float(default_distances("K", patterns, window)[-1]))
+    return max(quarter, min(mean_spacing(patterns, window), max(window.sides) / 4))
+
+
+def mean_spacing(patterns: Sequence[Tensor], window: BoxWindow) -> float:
+    """The side of a cube that holds one point on average."""
+    return float((window.volume * len(patterns) / max(sum(map(len, patterns)), 1)) ** (1 / window.dim))

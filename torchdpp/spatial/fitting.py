@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdpp.errors import ConvergenceWarning, InputError
 from torchdpp.numerics.inputs import as_real, one_of, positive_number, repeated_rows
 from torchdpp.spatial.base import StationaryDPP
-from torchdpp.spatial.contrast import Contrast
+from torchdpp.spatial.contrast import Contrast, mean_spacing
 from torchdpp.spatial.families import CauchyDPP, CircularDPP, GaussianDPP, MaternDPP
 from torchdpp.spatial.families_spectral import BesselDPP, GeneralizedGammaDPP, PowerExponentialDPP
 from torchdpp.spatial.fitting_search import Optimum, Space, between, has_floor, maximize, shape_range
@@ -111,6 +111,8 @@ def fit(
     model.window = box
     at_boundary = model.alpha.item() >= model.alpha_max.item() * (1 - 100 * ROUNDING)
     message = "; ".join([shortfall or "converged", *_remarks(optimum, at_boundary, repulsion, clustered)])
+    if method == "contrast" and _thinness(patterns, box):
+        message += "; the window is too thin for the periodic likelihood, so ignore that, the AIC and the gain"
     if shortfall:
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
     return SpatialFit(
@@ -263,7 +265,7 @@ def _thinness(patterns: list[Tensor], box: BoxWindow) -> str | None:
 
     The fitted range cannot tell: the likelihood shrinks it until the images are out of reach.
     """
-    spacing = (box.volume * len(patterns) / sum(map(len, patterns))) ** (1 / box.dim)
+    spacing = mean_spacing(patterns, box)
     if min(box.sides) >= _SHORTEST_SIDE * spacing:
         return None
     advice = "; use the contrast method" * (max(box.sides) > 4 * spacing)
