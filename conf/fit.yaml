@@ -26,6 +26,7 @@ estimator: # how a process is fitted
   q: null
   p: null
   correction: null
+  bandwidth: null
 
 hydra:
   help:
