@@ -1,10 +1,12 @@
 """Saving models of subsets: ids, qualities, networks, blocks and embeddings."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from gpytorch.kernels import LinearKernel
 from oracles import rbf, scaled
 from torch import nn
 
@@ -89,3 +91,15 @@ def test_files_of_format_2_still_open(name, lower, upper):
     assert list(model.measure.ids) == IDS
     total = model(BASKETS).sum()
     assert (total.lower.item(), total.upper.item()) == pytest.approx((lower, upper), abs=1e-7)
+
+
+def test_a_linear_kernels_checkpoint_of_format_1_resumes_with_its_free_points(tmp_path):
+    """It was written when ``inducing="auto"`` gave a linear kernel free points, and not yet the exact normalizer."""
+    features = np.cos(np.arange(24.0) ** 2).reshape(8, 3)
+    subsets = [[0, 1], [2], [3, 4, 5], [6, 7], [1, 6], [], [0, 3]]
+    model = td.VariationalDPP(LinearKernel(ard_num_dims=3), td.CountingMeasure(features))
+    checkpoint = shutil.copy(KEPT.with_name("format-1") / "linear-checkpoint.pt", tmp_path)
+    resumed, fresh = td.fit(model, subsets, checkpoint=checkpoint, resume=True), td.fit(model, subsets)
+    assert resumed.converged
+    assert resumed.history[0]["inducing_points"] == 8
+    assert resumed.log_likelihood.lower.item() == pytest.approx(fresh.log_likelihood.lower.item(), abs=1e-4)
