@@ -11,10 +11,9 @@ from torch import Tensor
 
 from torchdpp.errors import ConvergenceWarning, InputError
 from torchdpp.numerics.inputs import as_real, one_of, positive_number, repeated_rows
+from torchdpp.spatial import family_names
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.contrast import Contrast, mean_spacing
-from torchdpp.spatial.families import CauchyDPP, CircularDPP, GaussianDPP, MaternDPP
-from torchdpp.spatial.families_spectral import BesselDPP, GeneralizedGammaDPP, PowerExponentialDPP
 from torchdpp.spatial.fitting_search import Optimum, Space, between, has_floor, maximize, shape_range
 from torchdpp.spatial.likelihood import TOLERANCE, Likelihood, checked_patterns
 from torchdpp.spatial.parameters import ROUNDING
@@ -24,7 +23,7 @@ from torchdpp.spatial.result import SpatialFit, poisson_log_likelihood
 from torchdpp.spatial.summaries import k_function
 from torchdpp.windows import BoxWindow
 
-FAMILIES = (GaussianDPP, MaternDPP, CauchyDPP, CircularDPP, PowerExponentialDPP, GeneralizedGammaDPP, BesselDPP)
+FAMILIES = tuple(family_names.FAMILIES.values())
 # A scan of α that has lost this much log-likelihood is past the maximum.
 _DROP = 4.0
 # Standard deviations by which the count of close pairs must exceed a Poisson process's to be called clustered.

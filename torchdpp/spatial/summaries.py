@@ -15,10 +15,10 @@ from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.spatial.corrections import border_distance, isotropic_weight, reach, translation_weight
 from torchdpp.spatial.neighbors import Pairs, close_pairs, nearest_neighbor, nearest_point
+from torchdpp.spatial.radial import ball_volume
 from torchdpp.spatial.summary_inputs import Observed
 
 _CORRECTIONS = ("isotropic", "translation", "border")
-_UNIT_BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 # Stoyan's rule: the half-width of g's smoothing kernel, in mean spacings.
 _STOYAN = 0.15
 _FEWEST_LOCATIONS, _MOST_LOCATIONS, _LOCATIONS_PER_POINT, _FEWEST_PER_AXIS = 2**14, 2**20, 16, 16
@@ -48,7 +48,7 @@ def k_function(points: Any, window: Any, r: Any, correction: str = "isotropic") 
 def l_function(points: Any, window: Any, r: Any, correction: str = "isotropic") -> Tensor:
     """Besag's L: the radius of the ball whose volume is K(r), so r for a Poisson process. See :func:`k_function`."""
     data = Observed.of(points, window, r)
-    return data.as_asked((_k(data, correction) / _UNIT_BALL[data.dim]) ** (1 / data.dim) * data.unit)
+    return data.as_asked((_k(data, correction) / ball_volume(data.dim)) ** (1 / data.dim) * data.unit)
 
 
 def pair_correlation(
@@ -74,7 +74,7 @@ def pair_correlation(
         for found, weights in _weighted_pairs(pattern, data.box, near[-1] + width, correction):
             room = border[found.first] if correction == "border" else None
             sums[: len(near)] += _smoothed(found.distance, weights, room, near, width)
-    surface = data.dim * _UNIT_BALL[data.dim] * data.r ** (data.dim - 1)
+    surface = data.dim * ball_volume(data.dim) * data.r ** (data.dim - 1)
     return data.as_asked(_ratio(data.volume * sums, pairs * surface))
 
 
