@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from gpytorch import kernels
+from laws import seeded
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import binomtest
 
@@ -13,10 +14,6 @@ from torchdpp.spatial.envelopes import among
 
 SQUARE = td.BoxWindow([(0, 1), (0, 1)])
 NAMES = {"K": "k_function", "L": "l_function", "g": "pair_correlation"} | {c: f"{c.lower()}_function" for c in "FGJ"}
-
-
-def seeded(seed=0):
-    return torch.Generator().manual_seed(seed)
 
 
 def variational(measure, lengthscale=0.1):

@@ -3,16 +3,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from laws import seeded
 
 import torchdpp as td
 from torchdpp.errors import InputError
 
 SQUARE = [(0, 1), (0, 1)]
 POINTS = torch.tensor([[1.2, 0.3], [1.25, 0.35], [1.9, 0.8]], dtype=torch.float64)
-
-
-def seeded(seed=0):
-    return torch.Generator().manual_seed(seed)
 
 
 def gaussian(x, intensity=40, alpha=0.08):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
+from laws import seeded
 from scipy import stats
 
 import torchdpp as td
@@ -17,10 +18,6 @@ from torchdpp.sampling.fourier_spectrum import RadialTable, TorusSpectrum
 from torchdpp.spatial.simulation_torus import torus_periods
 
 SQUARE = [(0, 1), (0, 1)]
-
-
-def seeded(seed=0):
-    return torch.Generator().manual_seed(seed)
 
 
 def sizes(patterns):

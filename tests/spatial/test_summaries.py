@@ -1,17 +1,16 @@
 import math
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import shared_file
 
 import torchdpp as td
 from torchdpp.spatial import f_function, g_function, j_function, k_function, l_function, neighbors, pair_correlation
 from torchdpp.spatial.corrections import isotropic_weight
 
-SPRUCES = Path(__file__).parents[3] / "shared" / "data" / "spruces.csv"
 CORRECTIONS = ("isotropic", "translation", "border")
 SUMMARIES = (k_function, l_function, pair_correlation, f_function, g_function, j_function)
 BALL = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}
@@ -77,10 +76,9 @@ def brute_force(points, box, r, correction, width=None):
     return np.array(values)
 
 
-@pytest.mark.skipif(not SPRUCES.exists(), reason="spatstat's spruces are not in ../shared/data")
 def test_the_spruces_agree_with_spatstat():
     """Kest, Gest, Fest and pcf of spatstat 3.0-3. It takes F on pixels, and bins the distances for g."""
-    given = np.loadtxt(SPRUCES, delimiter=",", skiprows=1), [(0, 56), (0, 38)]
+    given = np.loadtxt(shared_file("spruces.csv"), delimiter=",", skiprows=1), [(0, 56), (0, 38)]
     r = np.array([1, 2, 3, 4, 6, 8]) * 1.001953125
     for correction, expected in {
         "border": [0, 3.499114596509, 18.781859931114, 41.427644386762, 104.477611940299, 195.681254743233],
