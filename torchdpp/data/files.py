@@ -8,6 +8,7 @@ from typing import Any, Literal
 from torchdpp.data.arrays import read_npy, read_parquet
 from torchdpp.data.decoding import decode
 from torchdpp.data.delimited import split_text
+from torchdpp.data.grid import Grid
 from torchdpp.data.layout import tabulate
 from torchdpp.data.options import Options
 from torchdpp.data.robjects import frame_table, read_r_object
@@ -71,6 +72,12 @@ def read_table(file: File, options: Options) -> Table:
         return read_parquet(file.data, file.source)
     if file.format == "rda":
         return frame_table(*read_r_object(file.data, file.source, options))
+    return read_cells(file, options)[0]
+
+
+def read_cells(file: File, options: Options) -> tuple[Table, Grid, str]:
+    """The table in a text file or a workbook, the grid that it came from, and the text (a workbook has none)."""
+    text = ""
     if file.format == "xlsx":
         grid, notes = read_workbook(file.data, file.source, options.sheet)
     else:
@@ -78,7 +85,7 @@ def read_table(file: File, options: Options) -> Table:
         grid = split_text(text, file.source, options)
     table = tabulate(grid, options)
     table.notes[:0] = notes
-    return table
+    return table, grid, text
 
 
 def check_selectors(file: File, options: Options) -> None:

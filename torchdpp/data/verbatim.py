@@ -14,16 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdpp.data.decoding import decode
-from torchdpp.data.delimited import split_text
-from torchdpp.data.files import File, check_selectors, read_table
+from torchdpp.data.files import File, check_selectors, read_cells, read_table
 from torchdpp.data.grid import Grid
 from torchdpp.data.header import find_start
-from torchdpp.data.layout import tabulate
 from torchdpp.data.libraries import import_extra, parsing
 from torchdpp.data.options import Options
 from torchdpp.data.robjects import read_r_object
-from torchdpp.data.workbooks import choose_sheet, read_workbook
+from torchdpp.data.workbooks import choose_sheet
 
 
 class Excerpt(NamedTuple):
@@ -51,13 +48,7 @@ class Original:
             self.table = read_table(file, options)
             return
         check_selectors(file, options)
-        if file.format == "xlsx":
-            self._grid, notes = read_workbook(file.data, file.source, options.sheet)
-        else:
-            self._text, notes = decode(file.data, file.source, options.encoding)
-            self._grid = split_text(self._text, file.source, options)
-        self.table = tabulate(self._grid, options)
-        self.table.notes[:0] = notes
+        self.table, self._grid, self._text = read_cells(file, options)
 
     def excerpt(self, rows: Sequence[int]) -> Excerpt:
         """These rows of the table, counted from 0, with all of the file's columns."""
