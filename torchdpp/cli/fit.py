@@ -8,7 +8,7 @@ import torch
 
 import torchdpp as td
 from torchdpp.cli.fit_job import Job, Task, prepare
-from torchdpp.cli.outputs import claimed, in_sweep, job_folder, write_json, write_picture
+from torchdpp.cli.outputs import claimed, in_sweep, job_folder, print_notes, write_json, write_picture
 from torchdpp.cli.settings import without
 from torchdpp.cli.spatial_settings import process_of, refuse_given
 from torchdpp.errors import InputError
@@ -38,8 +38,7 @@ def _run_stationary(settings: dict[str, Any], folder: Path) -> None:
     flag(settings["overwrite"], "overwrite")
     with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
         job = SpatialJob(settings)
-        for note in job.notes:
-            print(f"Note: {note}")
+        print_notes(job.notes)
         with claimed(folder, _PRODUCTS, settings):
             _write_record(folder, job.run(folder))
     print(_WROTE.format(folder))
@@ -90,8 +89,7 @@ def _lead(settings: dict[str, Any], folder: Path) -> None:
         found = {path.name for path in folder.glob("checkpoint*.pt")}
         if resume and found != {f"checkpoint{suffix}.pt" for suffix in suffixes[: len(found)]}:
             raise InputError(f"cannot resume in {folder}: it holds a fit of other groups; repeat that run's overrides")
-        for note in job.notes:
-            print(f"Note: {note}")
+        print_notes(job.notes)
         with claimed(folder, _PRODUCTS, settings):
             results, entries = [], []
             for index, (task, suffix) in enumerate(zip(job.tasks, suffixes, strict=True)):

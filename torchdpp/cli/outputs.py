@@ -108,6 +108,11 @@ def claimed(folder: Path, products: Sequence[str], settings: dict[str, Any]) -> 
         print(f"Moved the earlier results to {aside}")
 
 
+def print_notes(notes: Sequence[str]) -> None:
+    for note in notes:
+        print(f"Note: {note}")
+
+
 def write_json(path: Path, contents: dict[str, Any]) -> None:
     """JSON has no infinities; they are written as null."""
     finite = _map_leaves(contents, lambda leaf: None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf)

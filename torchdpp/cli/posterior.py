@@ -11,7 +11,7 @@ import pandas as pd
 import torchdpp as td
 from torchdpp.cli import posterior_report as report
 from torchdpp.cli.fit_job import Task, prepare
-from torchdpp.cli.outputs import claimed, in_sweep, job_folder, write_json, write_picture
+from torchdpp.cli.outputs import claimed, in_sweep, job_folder, print_notes, write_json, write_picture
 from torchdpp.cli.posterior_priors import Prior, chosen, priors_of
 from torchdpp.errors import InputError
 from torchdpp.mcmc.posterior import FEWEST_DRAWS, Posterior, import_arviz
@@ -51,7 +51,7 @@ def run(settings: dict[str, Any]) -> None:
             raise InputError(f"cannot resume in {folder}: it holds chains of other groups; repeat that run's overrides")
         estimated = {group.name for group in getattr(job, "groups", ()) if group.window_source == "estimated"}
         with claimed(folder, _PRODUCTS, settings):
-            print("".join(f"Note: {note}\n" for note in job.notes), end="")
+            print_notes(job.notes)
             posteriors, entries = [], []
             for item in runs:
                 print(report.preamble(item.task, item.priors, probability, item.task.name in estimated), flush=True)

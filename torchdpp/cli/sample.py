@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import torchdpp as td
-from torchdpp.cli.outputs import claimed, job_folder, write_picture
+from torchdpp.cli.outputs import claimed, job_folder, print_notes, write_picture
 from torchdpp.cli.sample_kernels import build_dpp
 from torchdpp.cli.sample_spatial import build_process, process_draws
 from torchdpp.cli.sample_table import write_patterns, write_subsets
@@ -135,11 +135,9 @@ def _from_features(settings: dict[str, Any], tolerance: float) -> _Source:
     # Columns that go by their position would make a header that looks like data.
     if items.columns == tuple(str(number + 1) for number in range(len(items.columns))):
         items = _with_axis_names(items)
-    for note in items.notes:
-        print(f"Note: {note}")
+    print_notes(items.notes)
     dpp, notes = build_dpp(settings, items.values, tolerance)
-    for note in notes:
-        print(f"Note: {note}")
+    print_notes(notes)
     return _Source(lambda count, generator: dpp.sample_indices(count, method=method, generator=generator), items)
 
 

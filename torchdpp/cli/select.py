@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import torchdpp as td
-from torchdpp.cli.outputs import claimed, in_sweep, job_folder
+from torchdpp.cli.outputs import claimed, in_sweep, job_folder, print_notes
 from torchdpp.cli.sample_kernels import build_dpp, inner_product_name, kernel_for_features
 from torchdpp.cli.select_table import check_target, write_rows
 from torchdpp.cli.settings import reader_options
@@ -38,12 +38,12 @@ def run(settings: dict[str, Any]) -> None:
         claimed(folder, (_TABLE,), settings),
     ):
         candidates = read_candidates(settings["data"]["path"], score=settings["data"]["score"], **options)
-        _print_notes(candidates.original.table.notes)
+        print_notes(candidates.original.table.notes)
         if size > len(candidates.features):
             raise InputError(f"size is {size}, but the file has only {len(candidates.features):,} rows")
         pick = _greedy if method == "greedy" else _sampled
         indices = pick(settings, candidates.features, _log_quality(settings, candidates.scores), size).tolist()
-        _print_notes(write_rows(target, candidates.original.excerpt(indices), indices, overwrite))
+        print_notes(write_rows(target, candidates.original.excerpt(indices), indices, overwrite))
         print(_summary(candidates, indices, "Picked" if method == "greedy" else "Drew"))
     print(f"Wrote {target} and {folder / 'config.yaml'}")
 
@@ -90,7 +90,7 @@ def _greedy(settings: dict[str, Any], features: Tensor, log_quality: Tensor | No
     kernel, config = None, settings["kernel"]
     if "_target_" in config:
         kernel, notes = kernel_for_features(config, features, size)
-        _print_notes(notes)
+        print_notes(notes)
     elif inner_product_name(config) == "linear":
         # The inner product is the cosine, with each row's length for a quality.
         peaks = features.abs().amax(dim=1).clamp_min(torch.finfo(features.dtype).tiny)
@@ -100,7 +100,7 @@ def _greedy(settings: dict[str, Any], features: Tensor, log_quality: Tensor | No
     if filled := int(selection.gains.isneginf().sum()):
         remedy = "kernel=gaussian" if kernel is None else "A shorter kernel.lengthscale"
         note = f"{filled:,} of the picks lie past the kernel's rank, so each was judged by its closest earlier pick."
-        _print_notes([f"{note} {remedy} tells more rows apart, unless they are duplicates."])
+        print_notes([f"{note} {remedy} tells more rows apart, unless they are duplicates."])
     return selection.indices
 
 
@@ -110,14 +110,9 @@ def _sampled(settings: dict[str, Any], features: Tensor, log_quality: Tensor | N
     quality = None if log_quality is None else (log_quality - log_quality.max()).exp()
     # At a fixed size the kernel is never approximated, so there is no tolerance.
     dpp, notes = build_dpp({**settings, "expected_size": None}, features, 0.0, quality)
-    _print_notes(notes)
+    print_notes(notes)
     draw: Tensor = dpp.sample_indices(generator=torch.Generator().manual_seed(seed))[0]
     return draw
-
-
-def _print_notes(notes: list[str]) -> None:
-    for note in notes:
-        print(f"Note: {note}")
 
 
 def _summary(candidates: Candidates, indices: list[int], verb: str) -> str:
