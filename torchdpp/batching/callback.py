@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from torchdpp.batching.loader import DPPDataLoader, require_items
-from torchdpp.batching.methods import stream
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import whole_number
+from torchdpp.sampling.randomness import stream
 from torchdpp.training.lightning import in_both_packages
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
 
-from torchdpp.batching.methods import stream
 from torchdpp.batching.sampler import DPPBatchSampler, Position
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import whole_number
+from torchdpp.sampling.randomness import stream
 
 # The options that the sampler decides, each with the value that leaves it to do so.
 _DECIDED = {"batch_size": None, "shuffle": False, "batch_sampler": None, "drop_last": False, "in_order": True}

@@ -11,11 +11,6 @@ from torchdpp.sampling.spectral import RejectionSampler, SpectralSampler
 from torchdpp.sampling.thinning import LowRankThinning
 
 
-def stream(*key: int) -> np.random.Generator:
-    """The random stream with this key. A spawn key, unlike a list of seeds, tells (1, 0) from (1,)."""
-    return np.random.default_rng(np.random.SeedSequence(key[0], spawn_key=key[1:]))
-
-
 def require_room(items: int, rank: int, method: str) -> None:
     """Refuse before the eigenvectors are made. Thinning also holds two factors, and a row for each candidate."""
     copies = {"thinning": 5.0, "sequential": 2.0, "spectral": 2.0}.get(method, 2.2)

@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from torchdpp.batching.methods import Draws, stream
+from torchdpp.batching.methods import Draws
+from torchdpp.sampling.randomness import stream
 
 
 class Projection:

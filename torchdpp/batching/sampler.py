@@ -13,12 +13,13 @@ from torch.utils.data import Sampler
 
 from torchdpp.batching.ensemble import Ensemble, kernel_rank
 from torchdpp.batching.inputs import as_features, class_codes, compact_points
-from torchdpp.batching.methods import require_room, stream
+from torchdpp.batching.methods import require_room
 from torchdpp.batching.projection import Projection
 from torchdpp.batching.strata import line_up
 from torchdpp.errors import InputError
 from torchdpp.finite.samplers import METHODS
 from torchdpp.numerics.inputs import one_of, whole_number
+from torchdpp.sampling.randomness import stream
 
 DESIGNS = ("projection", "fixed_size", "l_ensemble")
 

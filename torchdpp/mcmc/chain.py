@@ -10,6 +10,7 @@ from torchdpp.errors import GapError
 from torchdpp.mcmc.decision import decide, why_open
 from torchdpp.mcmc.proposal import Proposal
 from torchdpp.mcmc.target import State, Target
+from torchdpp.sampling.randomness import stream
 
 _BLOCK = 256
 _MOST_ROUNDING = 1e-3
@@ -34,11 +35,6 @@ class Record(NamedTuple):
     @classmethod
     def blank(cls, steps: int, dim: int) -> "Record":
         return cls(np.zeros((steps, dim)), np.zeros(steps, bool), np.zeros(steps, np.int64), np.zeros(steps, bool))
-
-
-def stream(seed: int, chain: int, block: int) -> np.random.Generator:
-    """Block 0 is for the start, and each later one for a run of steps. So no generator's state is ever stored."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(chain, block)))
 
 
 class Chain:
@@ -94,6 +90,7 @@ class Chain:
     def _random_numbers(self, step: int, dim: int) -> tuple[np.ndarray, float]:
         block, row = divmod(step, _BLOCK)
         if self._block is None or self._block[0] != block:
+            # Block 0 is the start's, and each later one a run of steps'. So no generator's state is ever stored.
             rng = stream(self.seed, self.index, block + 1)
             self._block = block, rng.standard_normal((_BLOCK, dim)), rng.random(_BLOCK)
         return self._block[1][row], math.log1p(-self._block[2][row])

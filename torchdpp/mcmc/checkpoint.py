@@ -13,10 +13,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchdpp.errors import InputError
-from torchdpp.mcmc.chain import Chain, stream
+from torchdpp.mcmc.chain import Chain
 from torchdpp.mcmc.posterior import Posterior, posterior_of
 from torchdpp.mcmc.priors import build_prior, describe_prior
 from torchdpp.mcmc.target import Target
+from torchdpp.sampling.randomness import stream
 from torchdpp.storage.files import as_path, read_archive, reading, write_archive
 from torchdpp.storage.kernels import describe_kernel
 

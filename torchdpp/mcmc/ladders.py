@@ -17,6 +17,7 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.numerics.memory import affordable_floats, require_memory
+from torchdpp.variational.compression import MATRIX_COPIES
 from torchdpp.variational.exact import AllItems
 from torchdpp.variational.free import FreePoints
 from torchdpp.variational.grid import ProductGrid
@@ -60,8 +61,8 @@ def ladder_for(family: Family, method: str, limit: int | None) -> Ladder:
         if isinstance(measure, CountingMeasure):
             order = min(kernel.rank or measure.count, measure.count)
             if method == "exact":
-                require_memory(24 * order**2, f"the exact normalizer of {measure.count:,} items")
-            if method == "exact" or (order <= _MOST_DENSE_ITEMS and 24 * order**2 <= affordable_floats()):
+                require_memory(MATRIX_COPIES * order**2, f"the exact normalizer of {measure.count:,} items")
+            if method == "exact" or (order <= _MOST_DENSE_ITEMS and MATRIX_COPIES * order**2 <= affordable_floats()):
                 return Determinant(family)
         elif method == "exact":
             raise InputError(
@@ -128,7 +129,7 @@ class Pivoted(NamedTuple):
     def rung(self, values: np.ndarray, level: int, memo: Memo) -> Rung:
         kernel, measure, count = self.family.kernel(values), self.family.measure, min(32 * 2**level, self.limit)
         items = measure.count if isinstance(measure, CountingMeasure) else math.inf
-        if items <= min(4 * count, self.limit) and 24 * items**2 <= affordable_floats():
+        if items <= min(4 * count, self.limit) and MATRIX_COPIES * items**2 <= affordable_floats():
             return Determinant(self.family).rung(values, level, memo)
         if level and len(memo["points"]) == count:
             free = _restored(memo, kernel).finer(kernel, measure, _FINEST_GAP, count)

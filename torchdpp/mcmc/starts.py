@@ -9,12 +9,13 @@ import numpy as np
 import torch
 
 from torchdpp.errors import InputError
-from torchdpp.mcmc.chain import Cursor, stream
+from torchdpp.mcmc.chain import Cursor
 from torchdpp.mcmc.proposal import Proposal
 from torchdpp.mcmc.space import Space, shown
 from torchdpp.mcmc.target import State, Target
 from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.numerics.inputs import as_real
+from torchdpp.sampling.randomness import stream
 
 # Starts scatter by this much of a positive parameter's logarithm, or of the data's spread for a location.
 _SCATTER = 0.5

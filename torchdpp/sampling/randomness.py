@@ -1,4 +1,4 @@
-"""From PyTorch's generators to the NumPy ones that compiled loops draw from."""
+"""NumPy generators, from PyTorch's or from a key that can be replayed."""
 
 import numpy as np
 import torch
@@ -12,3 +12,8 @@ def numpy_generator(generator: torch.Generator | None) -> np.random.Generator:
         raise InputError(f"generator must be a torch.Generator, not {type(generator).__name__}")
     device = "cpu" if generator is None else generator.device
     return np.random.default_rng(torch.randint(2**62, (2,), generator=generator, device=device).tolist())
+
+
+def stream(*key: int) -> np.random.Generator:
+    """The random stream with this key. A spawn key, unlike a list of seeds, tells (1, 0) from (1,)."""
+    return np.random.default_rng(np.random.SeedSequence(key[0], spawn_key=key[1:]))

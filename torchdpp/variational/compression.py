@@ -17,13 +17,23 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.kernels.structure import GaussianForm
 from torchdpp.measures.axes import Axis
 from torchdpp.measures.base import Nodes
-from torchdpp.numerics.linalg import EPS, decay, eigenvalues, identity_like, jittered_cholesky, solve_lower
+from torchdpp.numerics.linalg import (
+    EPS,
+    decay,
+    eigenvalues,
+    hermitian_part,
+    identity_like,
+    jittered_cholesky,
+    solve_lower,
+)
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import product_points, product_values
 from torchdpp.variational.summation import whitened_sum
 
 # Beyond this level, what a rule leaves out is below rounding.
 FULL_LEVEL = 40
+# Matrices of A's size that are held at once, their gradients included.
+MATRIX_COPIES = 24
 
 
 class Compression(NamedTuple):
@@ -39,7 +49,7 @@ class Compression(NamedTuple):
 
 def require_room(count: int) -> None:
     """Refuse a number of inducing points whose matrices, with their gradients, would not fit."""
-    require_memory(24 * count**2, f"{count:,} inducing points")
+    require_memory(MATRIX_COPIES * count**2, f"{count:,} inducing points")
 
 
 def whitener(kernel: KernelFunction, inducing: Tensor) -> Tensor:
@@ -83,7 +93,7 @@ def in_closed_form(form: GaussianForm, inducing: Tensor, axes: Sequence[Axis], m
     inverse = solve_lower(factor, identity_like(factor))
     matrix = solve_lower(factor, solve_lower(factor, psi).mT)
     error = rounding * inverse.square().sum() + rounding_error(matrix, 1.0)
-    return Compression((matrix + matrix.mT) / 2, torch.ones_like(error), error).scaled(form.amplitude)
+    return Compression(hermitian_part(matrix), torch.ones_like(error), error).scaled(form.amplitude)
 
 
 def by_quadrature(
@@ -97,7 +107,7 @@ def by_quadrature(
     """
     factor = whitener(kernel, inducing)
     coarser = [count * 3 // 4 for count in counts]
-    matrix, rough = (whitened_sum(kernel, inducing, factor, _rule(axes, n, level)) for n in (counts, coarser))
+    matrix, rough = (whitened_sum(kernel, inducing, factor, product_rule(axes, n, level)) for n in (counts, coarser))
     if kernel.shift_invariant:
         trace = rough_trace = kernel.at_origin()
     else:
@@ -108,7 +118,7 @@ def by_quadrature(
     return Compression(matrix, trace, (4 * squares + rounding.square() + 1e-300).sqrt())
 
 
-def _rule(axes: Sequence[Axis], counts: Sequence[int], level: float) -> Nodes:
+def product_rule(axes: Sequence[Axis], counts: Sequence[int], level: float) -> Nodes:
     nodes, weights = zip(*(axis.rule(n, level) for axis, n in zip(axes, counts, strict=True)), strict=True)
     return Nodes(product_points(nodes), product_values(weights))
 
@@ -119,7 +129,7 @@ def _trace(kernel: KernelFunction, axes: Sequence[Axis], counts: Sequence[int], 
         wider = [
             round(n * float(a.reach(FULL_LEVEL) / a.reach(level)) + 0.1) for a, n in zip(axes, counts, strict=True)
         ]
-    offsets, weights = _rule(axes, wider, FULL_LEVEL)
+    offsets, weights = product_rule(axes, wider, FULL_LEVEL)
     return kernel.diagonal(offsets) @ weights
 
 

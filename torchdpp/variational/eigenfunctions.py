@@ -13,9 +13,8 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.axes import Axis
 from torchdpp.numerics.linalg import EPS, decay
 from torchdpp.numerics.memory import require_memory
-from torchdpp.numerics.quadrature import product_points, product_values
 from torchdpp.sampling.continuous_envelope import Envelope
-from torchdpp.variational.compression import by_quadrature, whitener
+from torchdpp.variational.compression import by_quadrature, product_rule, whitener
 
 _CHUNK_FLOATS = 2**21
 
@@ -91,10 +90,10 @@ class InducedFunctions:
         return sum(logs[1:], logs[0]).exp().cpu()
 
     def _gram(self, coefficients: Tensor, counts: Sequence[int]) -> Tensor:
-        nodes, weights = zip(*(a.rule(n, self._level) for a, n in zip(self._axes, counts, strict=True)), strict=True)
+        offsets, weights = product_rule(self._axes, counts, self._level)
         step = max(_CHUNK_FLOATS // len(coefficients), 1)
         total = coefficients.new_zeros(coefficients.shape[1], coefficients.shape[1])
-        for points, weight in zip(product_points(nodes).split(step), product_values(weights).split(step), strict=True):
+        for points, weight in zip(offsets.split(step), weights.split(step), strict=True):
             values = self._columns(points) @ coefficients
             total += (values.mT * weight) @ values
         return total

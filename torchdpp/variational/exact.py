@@ -11,7 +11,7 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.distributed import summed
 from torchdpp.numerics.linalg import hermitian_part
 from torchdpp.numerics.memory import require_memory
-from torchdpp.variational.compression import Compression, rounding_error
+from torchdpp.variational.compression import MATRIX_COPIES, Compression, rounding_error
 from torchdpp.variational.items import own_items
 from torchdpp.variational.normalizer import DenseNormalizer
 from torchdpp.variational.summation import CHUNK_FLOATS, chunked_sum
@@ -53,13 +53,13 @@ def _dual(kernel: KernelFunction, measure: CountingMeasure, rank: int) -> Tensor
         rows = kernel.linear_features(offsets)
         return (rows.mT * weights) @ rows
 
-    require_memory(24 * rank**2, f"a kernel of rank {rank:,}")
+    require_memory(MATRIX_COPIES * rank**2, f"a kernel of rank {rank:,}")
     return summed(chunked_sum(part, own_items(measure), max(8 * CHUNK_FLOATS // rank, rank)))
 
 
 def _dense(kernel: KernelFunction, measure: CountingMeasure) -> Tensor:
     """Every process computes the whole of it: the factorization is what costs."""
-    require_memory(24 * measure.count**2, f"the exact normalizer of {measure.count:,} items")
+    require_memory(MATRIX_COPIES * measure.count**2, f"the exact normalizer of {measure.count:,} items")
     return weighted_gram(kernel, measure.nodes())
 
 

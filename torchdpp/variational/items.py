@@ -11,7 +11,7 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.distributed import own_range, summed
 from torchdpp.numerics.linalg import EPS, NOT_DEFINITE, identity_like, solve_lower
 from torchdpp.numerics.memory import require_memory
-from torchdpp.variational.compression import Compression, rounding_error, whitener
+from torchdpp.variational.compression import MATRIX_COPIES, Compression, rounding_error, whitener
 from torchdpp.variational.summation import CHUNK_FLOATS, chunked_sum, whitened_sum
 
 _DIAGONAL_ITEMS = 2**15
@@ -44,7 +44,7 @@ def by_blocks(
     partition: here, runs of ``size`` items in ``order``.
     """
     size = min(size, measure.count)
-    require_memory(24 * size * (size + len(inducing)), f"blocks of {size:,} items")
+    require_memory(MATRIX_COPIES * size * (size + len(inducing)), f"blocks of {size:,} items")
     factor, share = whitener(kernel, inducing), own_range(-(-measure.count // size))
     offsets, weights = measure.nodes(order[share.start * size : share.stop * size])
     # Items of no weight fill the last block, and change nothing.

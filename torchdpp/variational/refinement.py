@@ -9,6 +9,7 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import Measure
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.memory import affordable_floats
+from torchdpp.variational.compression import MATRIX_COPIES
 from torchdpp.variational.exact import AllItems
 from torchdpp.variational.free import MOST_ITEM_POINTS, FreePoints
 from torchdpp.variational.grid import ProductGrid
@@ -62,7 +63,7 @@ def _exact_is_cheaper(measure: Measure, inducing: Inducing, limit: int | None) -
 
 def _all_fit(measure: CountingMeasure, limit: int | None) -> bool:
     """Whether every item could be an inducing point, which meets any gap."""
-    return measure.count <= (limit or MOST_ITEM_POINTS) and 24 * measure.count**2 <= affordable_floats()
+    return measure.count <= (limit or MOST_ITEM_POINTS) and MATRIX_COPIES * measure.count**2 <= affordable_floats()
 
 
 def _is_stuck(measure: Measure, before: Inducing, after: Inducing) -> bool:
