@@ -4,6 +4,7 @@ GPyTorch's softplus is logarithmic for small values and linear for large ones, a
 units. Stepping in raw parameters would make a fit in meters differ from the same fit in millimeters.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +47,10 @@ class Coordinate:
         lower, upper = self.limits
         share, growth = (value - lower) / (upper - lower), step.expm1()
         return start + (inverse(value + (value - lower) * (1 - share) * growth / (1 + share * growth)) - inverse(value))
+
+
+def count_of(coordinates: Sequence[Coordinate]) -> int:
+    return sum(item.parameter.numel() for item in coordinates)
 
 
 @torch.no_grad()

@@ -63,6 +63,9 @@ class RealizationDataModule(LightningDataModule):
         size = self.batch_size or len(items)
         return DataLoader(items, size, sampler=order, collate_fn=collate, generator=torch.Generator())
 
+    def _batch_count(self) -> int:
+        return -(-len(self.realizations) // (self.batch_size or len(self.realizations)))
+
     def _share(self) -> slice:
         trainer = self.trainer
         return slice(None) if trainer is None else slice(trainer.global_rank, None, trainer.world_size)

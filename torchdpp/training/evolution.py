@@ -11,15 +11,11 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.training.coordinates import Coordinate
+from torchdpp.training.coordinates import Coordinate, count_of
 from torchdpp.training.optimizer import LONGEST_STEP, assign, not_finite
 
 # The evaluations that it needs grow as the square of this.
 MOST_COORDINATES = 300
-
-
-def count_of(coordinates: Sequence[Coordinate]) -> int:
-    return sum(item.parameter.numel() for item in coordinates)
 
 
 def require_searchable(parameters: Sequence[Coordinate], inducing: Sequence[Coordinate]) -> None:

@@ -18,7 +18,7 @@ from torchdpp.measures.subsets import are_subsets, detached
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import flag, one_of, positive_number, repeated_rows, whole_number
 from torchdpp.training.baseline import poisson_log_likelihood, shows_repulsion
-from torchdpp.training.datamodule import Batches, RealizationDataModule
+from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.journal import Journal, Progress
 from torchdpp.training.module import DPPModule, require_one_batch
 from torchdpp.training.monitor import history_row
@@ -112,7 +112,7 @@ def fit(
         )
         if not any(map(len, data.realizations)):
             raise InputError("every realization is empty, so there is nothing to fit")
-        require_one_batch(optimizer, len(Batches(data.realizations, data.batch_size)))
+        require_one_batch(optimizer, data._batch_count())
         require_room(list(map(len, data.realizations)), data.batch_size)
         require_rank(kernel_function(model), data.realizations)
         rounds = Rounds(module, data, options, gap, refine)

@@ -99,15 +99,12 @@ class Journal:
         if "training" not in contents:
             raise InputError(f"{path} is a saved model, not the checkpoint of a fit")
         with reading(path):
+            saved = {"block size": None} | contents["training"]["identity"]
+            if contents["format_version"] < 2 and isinstance(model.inducing, AllItems):
+                # A linear kernel on items then began with free points, and may go on with them.
+                saved["inducing points"] = self._identity["inducing points"]
             for name, value in self._identity.items():
-                # Before version 2, a linear kernel on items began with free points, and may go on with them.
-                if (
-                    name == "inducing points"
-                    and contents["format_version"] < 2
-                    and isinstance(model.inducing, AllItems)
-                ):
-                    continue
-                if ({"block size": None} | contents["training"]["identity"])[name] != value:
+                if saved[name] != value:
                     raise InputError(f"cannot resume from {path}: it was made with other settings for the {name}")
             quality = getattr(model.measure, "log_quality", None)
             network = quality if isinstance(quality, nn.Module) else None

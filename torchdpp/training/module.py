@@ -13,9 +13,9 @@ from torchdpp.numerics.distributed import sharing_items, summed
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.simulation import model_window
-from torchdpp.training.coordinates import coordinates_of, leave_limits
+from torchdpp.training.coordinates import coordinates_of, count_of, leave_limits
 from torchdpp.training.datamodule import Batch
-from torchdpp.training.evolution import MOST_COORDINATES, Evolution, count_of, require_searchable
+from torchdpp.training.evolution import MOST_COORDINATES, Evolution, require_searchable
 from torchdpp.training.lightning import LightningModule
 from torchdpp.training.optimizer import BlockOptimizer
 from torchdpp.variational.model import VariationalDPP

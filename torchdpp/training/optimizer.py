@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdpp.errors import InputError
 from torchdpp.numerics.distributed import known_to_all
 from torchdpp.numerics.memory import affordable_floats, require_memory
-from torchdpp.training.coordinates import Coordinate
+from torchdpp.training.coordinates import Coordinate, count_of
 
 # A line search goes no further than a factor of e² at once: far trials are costly, and can land in the basin
 # of the spurious maximum that a tiny lengthscale has on almost any data.
@@ -118,7 +118,7 @@ class _Block:
     def __init__(self, coordinates: Sequence[Coordinate], method: str) -> None:
         self.coordinates = list(coordinates)
         self.parameters = [item.parameter for item in coordinates]
-        count = sum(parameter.numel() for parameter in self.parameters)
+        count = count_of(coordinates)
         least = _COPIES + (_COPIES_REMEMBERED * _LEAST_HISTORY if method == "lbfgs" else 0)
         require_memory(least * count, f"optimizing {count:,} parameters")
         self.steps = [torch.zeros_like(parameter, requires_grad=True) for parameter in self.parameters]

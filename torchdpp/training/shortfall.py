@@ -1,8 +1,6 @@
 """Whether a fit has converged, and if not, why."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -31,19 +29,6 @@ def each_bounds(model: VariationalDPP, realizations: list[Tensor]) -> Bounds:
             first, second = each_bounds(model, realizations[:half]), each_bounds(model, realizations[half:])
             return Bounds(torch.cat([first.lower, second.lower]), torch.cat([first.upper, second.upper]))
     return model.log_prob(realizations)
-
-
-@contextmanager
-def held_still(model: VariationalDPP) -> Iterator[None]:
-    """Spare the gradient in the inducing points, which is much of the backward pass."""
-    learned = [parameter for parameter in model.inducing.parameters() if parameter.requires_grad]
-    try:
-        for parameter in learned:
-            parameter.requires_grad_(False)
-        yield
-    finally:
-        for parameter in learned:
-            parameter.requires_grad_(True)
 
 
 def optimizer_shortfall(

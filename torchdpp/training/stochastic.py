@@ -4,7 +4,7 @@ Estimates are too noisy to say when to stop, so an epoch is a fixed number of st
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from torchdpp.training.datamodule import Batch, RealizationDataModule
 from torchdpp.training.module import DPPModule
 from torchdpp.training.monitor import Monitor, stop_together
 from torchdpp.training.optimizer import BlockOptimizer, assign
-from torchdpp.training.shortfall import each_bounds, held_still
+from torchdpp.training.shortfall import each_bounds
 from torchdpp.variational.model import VariationalDPP, kernel_function
 from torchdpp.variational.numerator import log_numerator
 from torchdpp.variational.stochastic import StochasticBound
@@ -82,7 +82,7 @@ class StochasticModule(DPPModule):
         items = self._draw(self.item_batch_size, step + 1)
         self.zero_grad()
         zero = self._touching_all()
-        with sharing_items(self._is_shared()), nullcontext() if self._learns_points else held_still(self.model):
+        with sharing_items(self._is_shared()), nullcontext() if self._learns_points else _held_still(self.model):
             share = own_range(len(items))
             normalizer = self.bound.log_normalizer(items[share.start : share.stop]) * len(share) / len(items)
             numerator = log_numerator(kernel_function(self.model), self.model.measure, realizations).lower.sum()
@@ -95,6 +95,19 @@ class StochasticModule(DPPModule):
         if count == self.items:
             return torch.arange(count)
         return torch.from_numpy(np.random.default_rng([self.seed, stream, 1]).integers(self.items, size=count))
+
+
+@contextmanager
+def _held_still(model: VariationalDPP) -> Iterator[None]:
+    """Spare the gradient in the inducing points, which is much of the backward pass."""
+    learned = [parameter for parameter in model.inducing.parameters() if parameter.requires_grad]
+    try:
+        for parameter in learned:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in learned:
+            parameter.requires_grad_(True)
 
 
 def _row_scales(rows: Tensor) -> Tensor:
@@ -166,7 +179,7 @@ class _Steps:
 
     def __init__(self, data: StepData, item_batches: int) -> None:
         self.dataset, self.seed, self.share = data.realizations, data.seed, data._share()
-        self.batches = -(-len(self.dataset) // (data.batch_size or len(self.dataset)))
+        self.batches = data._batch_count()
         # A step costs about four times its share of a pass, so the bounds then take at most half of the time.
         self.steps = max(_LEAST_STEPS, item_batches // 4, self.batches // 4)
         self.first_epoch, self.epoch, self.sampler = data._epochs_before, 0, self
