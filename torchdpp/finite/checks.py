@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.numerics.inputs import as_indices, as_tensor
+from torchdpp.numerics.inputs import as_indices, as_tensor, check_finite
 from torchdpp.numerics.linalg import widened
 
 _TILE = 256
@@ -23,12 +23,6 @@ def as_matrix(value: Any, name: str, square: bool) -> Tensor:
     # An optimizer steps in place, and would leave the distribution's factorizations behind.
     matrix = matrix.clone() if matrix.requires_grad else matrix
     return matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
-
-
-def check_finite(matrix: Tensor, name: str) -> None:
-    # A sum needs no copy. It can overflow, so its alarm is confirmed.
-    if not matrix.detach().sum().isfinite() and len(bad := (~matrix.isfinite()).nonzero()):
-        raise InputError(f"{name} must be finite, but has {matrix[tuple(bad[0])].item()} at {bad[0].tolist()}")
 
 
 @torch.no_grad()

@@ -9,11 +9,11 @@ from torch.distributions import Distribution
 
 from torchdpp.errors import InputError
 from torchdpp.finite.base import FiniteDPP
-from torchdpp.finite.checks import as_matrix, check_finite, check_kernel_matrix, member_name
+from torchdpp.finite.checks import as_matrix, check_kernel_matrix, member_name
 from torchdpp.finite.dense import DenseK, DenseL
 from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form
-from torchdpp.numerics.inputs import as_real, whole_number
+from torchdpp.numerics.inputs import as_real, check_finite, whole_number
 
 
 class _Resizable(FiniteDPP):

@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchdpp.finite.checks import check_finite
 from torchdpp.finite.spectrum import Spectrum
 from torchdpp.numerics.derivatives import first_order_only
+from torchdpp.numerics.inputs import check_finite
 
 
 class Eigen(NamedTuple):

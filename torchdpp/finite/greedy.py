@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchdpp.finite.checks import check_finite
 from torchdpp.finite.dense import DenseK
 from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form, inverse_root
+from torchdpp.numerics.inputs import check_finite
 from torchdpp.numerics.linalg import EPS, widened
 from torchdpp.selection.features import Rows, feature_noise, greedy_from_features
 from torchdpp.selection.lists import Lists

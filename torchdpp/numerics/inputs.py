@@ -1,5 +1,6 @@
 """Turning what users pass into checked tensors and numbers."""
 
+import cmath
 import math
 import numbers
 from collections.abc import Sequence
@@ -61,12 +62,20 @@ def as_indices(value: Any, name: str, items: int) -> Tensor:
     return indices.long()
 
 
-def positive_number(value: Any, name: str) -> float:
-    """A finite float above zero."""
+def check_finite(tensor: Tensor, name: str) -> None:
+    """Refuse NaN and infinity, naming the first such entry."""
+    # A sum needs no copy. It can overflow, so its alarm is confirmed.
+    if not cmath.isfinite(tensor.detach().sum().item()) and len(bad := (~tensor.isfinite()).nonzero()):
+        raise InputError(f"{name} must be finite, but has {tensor[tuple(bad[0])].item()} at {bad[0].tolist()}")
+
+
+def positive_number(value: Any, name: str, or_zero: bool = False) -> float:
+    """A finite float above zero, or from zero on."""
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive number, not {value!r}")
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and (0 < float(value) < math.inf or (or_zero and value == 0))):
+        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}a positive number, not {value!r}")
     return float(value)
 
 

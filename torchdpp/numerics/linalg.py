@@ -72,25 +72,31 @@ def log_det_bounds(gram: Tensor) -> Bounds:
         inverse_root = (diagonal.clamp_min(0) + _TINY).rsqrt().unsqueeze(-1)
         correlation_norm = ((gram.abs() @ inverse_root) * inverse_root).amax(dim=-2)
     shift = 4 * EPS * correlation_norm * diagonal
-    lower = _log_det(gram - torch.diag_embed(shift))
-    upper = _log_det(gram + torch.diag_embed(shift))
+    lower = log_det(gram - torch.diag_embed(shift))
+    upper = log_det(gram + torch.diag_embed(shift))
     failed = upper.isinf() & (diagonal != 0).all(dim=-1)
     if failed.any():
         # Kernels less accurate than usual need more room; one that fails even then is indefinite.
-        wider = _log_det(gram + torch.diag_embed(_MOST_ROUNDING * diagonal))
+        wider = log_det(gram + torch.diag_embed(_MOST_ROUNDING * diagonal))
         if (wider.isinf() & failed).any():
             raise InputError(NOT_DEFINITE)
         upper = torch.where(failed, wider, upper)
     return Bounds(lower, upper)
 
 
-def _log_det(matrix: Tensor) -> Tensor:
+def log_det(matrix: Tensor) -> Tensor:
+    """Of Hermitian matrices (..., n, n); −inf, with a zero gradient, for those that have no Cholesky factor."""
     factor, info = torch.linalg.cholesky_ex(matrix)
     failed = info > 0
     if failed.any():
         # A failed factor would put NaN in the gradient, even when multiplied by zero.
         factor = torch.linalg.cholesky(torch.where(failed[..., None, None], identity_like(matrix), matrix))
-    return torch.where(failed, -torch.inf, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1))
+    return torch.where(failed, -torch.inf, log_det_from_factor(factor))
+
+
+def log_det_from_factor(triangle: Tensor) -> Tensor:
+    """log det(T Tᴴ) for triangular T (..., n, n), such as a Cholesky factor or the R of a QR factorization."""
+    return 2 * triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(dim=-1)
 
 
 @torch.no_grad()

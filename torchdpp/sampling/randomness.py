@@ -1,9 +1,10 @@
-"""NumPy generators, from PyTorch's or from a key that can be replayed."""
+"""Generators: NumPy's from PyTorch's or from a key that can be replayed, and PyTorch's from a seed."""
 
 import numpy as np
 import torch
 
 from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import whole_number
 
 
 def numpy_generator(generator: torch.Generator | None) -> np.random.Generator:
@@ -12,6 +13,11 @@ def numpy_generator(generator: torch.Generator | None) -> np.random.Generator:
         raise InputError(f"generator must be a torch.Generator, not {type(generator).__name__}")
     device = "cpu" if generator is None else generator.device
     return np.random.default_rng(torch.randint(2**62, (2,), generator=generator, device=device).tolist())
+
+
+def torch_generator(seed: int) -> torch.Generator:
+    """A generator on the CPU, from a user's seed of any size."""
+    return torch.Generator().manual_seed(whole_number(seed, "seed", minimum=0) % 2**63)
 
 
 def stream(*key: int) -> np.random.Generator:
