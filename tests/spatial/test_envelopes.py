@@ -36,6 +36,13 @@ def test_the_band_is_the_ranked_summaries_of_the_models_draws(statistic):
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_a_float32_point_on_the_edge_is_observed():
+    # In float64 it lies just beyond 0.1. The pair is 0.02 apart, so the translation weight is 0.1 / 0.08.
+    points, window = torch.tensor([(0.1, 0.05), (0.08, 0.05)], dtype=torch.float32), [(0, 0.1), (0, 0.1)]
+    found = envelope(GaussianDPP(900, 0.01), points, window, "K", [0.03], 2, seeded(), correction="translation")
+    assert found.observed.item() == pytest.approx(0.01 * 0.1 / 0.08)
+
+
 @pytest.mark.parametrize(
     ("model", "window", "patterns"),
     [

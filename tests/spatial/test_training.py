@@ -4,7 +4,7 @@ import torch
 from gpytorch.kernels import RBFKernel
 
 import torchdpp as td
-from torchdpp.spatial import GaussianDPP, MaternDPP
+from torchdpp.spatial import BesselDPP, GaussianDPP, MaternDPP
 from torchdpp.training import DPPModule, RealizationDataModule
 
 WINDOW = [(0, 2000), (0, 1000)]
@@ -15,7 +15,7 @@ def patterns():
     return GaussianDPP(1e-5, 130).sample_points(6, WINDOW, generator=torch.Generator().manual_seed(0))
 
 
-def train(model, data, epochs, **options):
+def train(model, data, epochs, window=WINDOW, **options):
     quiet = {
         "logger": False,
         "enable_checkpointing": False,
@@ -23,7 +23,7 @@ def train(model, data, epochs, **options):
         "enable_model_summary": False,
     }
     trainer = pl.Trainer(max_epochs=epochs, accelerator="cpu", **quiet)
-    trainer.fit(DPPModule(model, window=WINDOW, **options), data)
+    trainer.fit(DPPModule(model, window=window, **options), data)
     return trainer.callback_metrics
 
 
@@ -42,6 +42,26 @@ def test_adam_comes_close_on_minibatches(patterns):
     assert model.log_prob(patterns, WINDOW).sum() < best.log_likelihood - 10
     train(model, RealizationDataModule(patterns, batch_size=3), 20, optimizer="adam")
     assert model.log_prob(patterns, WINDOW).sum() > best.log_likelihood - 0.5
+
+
+def test_cma_reaches_the_maximum(patterns):
+    pytest.importorskip("cma")
+    best, model = GaussianDPP.fit(patterns[:2], WINDOW, intensity="mle"), GaussianDPP(2e-5, 30)
+    assert model.log_prob(patterns[:2], WINDOW).sum() < best.log_likelihood - 5
+    logs = train(model, RealizationDataModule(patterns[:2]), 20, optimizer="cma")
+    assert model.log_prob(patterns[:2], WINDOW).sum().item() == pytest.approx(2 * logs["train_lower"].item())
+    assert 2 * logs["train_lower"].item() == pytest.approx(best.log_likelihood, abs=0.05)
+
+
+def test_only_parameters_on_a_limit_are_moved_before_the_first_step():
+    # The logarithms of this intensity and this nu are as small as the raw value of a parameter on its limit.
+    free, limited = MaternDPP(1 + 1e-7, 0.1, 1 - 1e-7), BesselDPP(1, "max", sigma=0)
+    before = free.parameter_values()
+    for model in (free, limited):
+        data = RealizationDataModule([[(0.5, 0.5), (1.5, 1.0)]])
+        train(model, data, 1, window=[(0, 2)] * 2, optimizer="adam", learning_rate=1e-12)
+    assert free.parameter_values() == pytest.approx(before, rel=1e-9)
+    assert 0.99 < limited.alpha / limited.alpha_max < 0.9999 and 1e-4 < limited.sigma < 0.01
 
 
 def test_mistakes_point_to_the_way(patterns):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.numerics.inputs import as_real, positive_number
 from torchdpp.spatial import radial
+from torchdpp.spatial.inputs import as_lengths, as_level
 from torchdpp.spatial.parameters import Parameterized
 from torchdpp.spatial.survey import Survey, survey
 
@@ -36,7 +36,6 @@ class StationaryDPP(Parameterized):
         >>> LogisticDPP(intensity=100, alpha="max", nu=5).repulsiveness()
     """
 
-    has_closed_kernel: ClassVar[bool] = False
     # Where the model was fitted, if it was.
     window: "BoxWindow | None" = None
     # A subclass's own spectral_density, constant and all, which serves in place of spectral_shape.
@@ -136,11 +135,9 @@ class StationaryDPP(Parameterized):
     def _unit_k(self, x: Tensor) -> Tensor:
         return radial.ball_integral(lambda t: 1 - self._correlation(t) ** 2, x, self.dim)
 
-    def _radii(self, value: Any, name: str) -> Tensor:
-        radii = as_real(value, name)
-        if (radii < 0).any():
-            raise InputError(f"{name} is a length and cannot be negative, but has {radii.min().item():g}")
-        return radii
+    def _kernel_reach(self) -> float | None:
+        """The distance beyond which the kernel is zero, if one is known. The likelihoods then use the kernel itself."""
+        return None
 
     @property
     def band_limit(self) -> float | None:
@@ -151,7 +148,7 @@ class StationaryDPP(Parameterized):
     def spectral_density(self, frequency: Any) -> Tensor:
         """φ, within [0, 1], at frequencies of these lengths, in cycles for each unit of distance."""
         alpha = self.alpha
-        log_unit = self._log_density(self._radii(frequency, "frequency") * alpha)
+        log_unit = self._log_density(as_lengths(frequency, "frequency") * alpha)
         density = (self.intensity.log() + self.dim * alpha.log() + log_unit).exp()
         if (density > 1).any():
             if density.max() > 1 + 1e-6:
@@ -162,22 +159,20 @@ class StationaryDPP(Parameterized):
 
     def kernel(self, r: Any) -> Tensor:
         """The kernel C₀ at these distances. It is the intensity at zero."""
-        return self.intensity * self._correlation(self._radii(r, "r") / self.alpha)
+        return self.intensity * self._correlation(as_lengths(r, "r") / self.alpha)
 
     def pair_correlation(self, r: Any) -> Tensor:
         """g = 1 − (C₀ / ρ)² at these distances."""
-        return 1 - self._correlation(self._radii(r, "r") / self.alpha) ** 2
+        return 1 - self._correlation(as_lengths(r, "r") / self.alpha) ** 2
 
     def k_function(self, r: Any) -> Tensor:
         """Ripley's K: the integral of g over the balls of these radii."""
         alpha = self.alpha
-        return alpha**self.dim * self._unit_k(self._radii(r, "r") / alpha)
+        return alpha**self.dim * self._unit_k(as_lengths(r, "r") / alpha)
 
     def range(self, level: float = 0.99) -> Tensor:
         """The range of correlation: the distance beyond which g stays above ``level``."""
-        if positive_number(level, "level") >= 1:
-            raise InputError(f"level must lie between 0 and 1, not {level!r}")
-        return self.alpha * radial.last_crossing(self._correlation, math.sqrt(1 - level))
+        return self.alpha * radial.last_crossing(self._correlation, math.sqrt(1 - as_level(level)))
 
     def repulsiveness(self) -> Tensor:
         """μ = ρ ∫ (1 − g): 0 for a Poisson process, and 1 for the most repulsive DPP."""
@@ -206,9 +201,9 @@ class StationaryDPP(Parameterized):
 
     def thinned(self, retention: "float | Tensor | PointFunction") -> "ThinnedDPP":
         """The process that keeps each point with this chance: a number, or a function from points (n, d) to n."""
-        from torchdpp.spatial import inhomogeneous
+        from torchdpp.spatial.inhomogeneous import ThinnedDPP
 
-        return inhomogeneous.thinned(self, retention)
+        return ThinnedDPP(self, retention)
 
     def transformed(
         self, mapping: "PointFunction", inverse: "PointFunction", *, jacobian: "PointFunction | None" = None
@@ -217,9 +212,9 @@ class StationaryDPP(Parameterized):
 
         ``jacobian`` gives the Jacobian determinant of ``inverse``. Autograd finds it if that is written in PyTorch.
         """
-        from torchdpp.spatial import inhomogeneous
+        from torchdpp.spatial.inhomogeneous import TransformedDPP
 
-        return inhomogeneous.transformed(self, mapping, inverse, jacobian=jacobian)
+        return TransformedDPP(self, mapping, inverse, jacobian=jacobian)
 
     def palm_kernel(self, given: Any, x: Any, y: Any = None) -> Tensor:
         """The kernel between points x and y (by default x) of the other points, if there are points at ``given``."""

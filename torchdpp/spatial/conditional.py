@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.numerics.inputs import as_points, as_real, as_tensor, positive_number, repeated_rows
+from torchdpp.numerics.inputs import as_points, as_tensor, positive_number, repeated_rows
 from torchdpp.numerics.linalg import EPS, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.inhomogeneous import InhomogeneousDPP, kernel_matrix
+from torchdpp.spatial.inputs import model_window, points_in
 from torchdpp.spatial.likelihood import settled
 from torchdpp.spatial.likelihood_kernel import Spectrum
-from torchdpp.spatial.simulation import model_window
 from torchdpp.windows import BoxWindow
 
 # Locations are taken in groups of about this many pairs with the pattern.
@@ -109,18 +109,18 @@ def _density_ratios(model: StationaryDPP, places: Tensor, pattern: Tensor, box: 
     return ratios.clamp(min=0).masked_fill(taken, 0) / box.volume
 
 
+def _as_rows(value: Any, name: str, dim: int) -> Tensor:
+    """A single point may come without the first axis."""
+    given = as_tensor(value, name)
+    return given.reshape(1, dim) if given.ndim < 2 and given.numel() == dim else given
+
+
 def _points(value: Any, name: str, dim: int) -> Tensor:
-    """Points (n, dim), of which one may come without the first axis."""
-    points = as_real(value, name)
-    return as_points(points.reshape(1, dim) if points.ndim < 2 and points.numel() == dim else points, name, dim)
+    return as_points(_as_rows(value, name, dim), name, dim)
 
 
 def _offsets(value: Any, name: str, box: BoxWindow) -> Tensor:
-    points = _points(value, name, box.dim).detach()
-    # Asked in the dtype that they came in, a float32 point on the edge is inside.
-    outside = ~box.contains(as_tensor(value, name).reshape(points.shape))
-    if outside.any():
-        raise InputError(f"{name} must lie in the window {box}, but has {points[outside][0].tolist()}")
+    points = points_in(_as_rows(value, name, box.dim), name, box)
     return points - points.new_tensor(box.bounds)[:, 0]
 
 

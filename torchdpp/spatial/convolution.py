@@ -14,10 +14,11 @@ from torchdpp.errors import InputError
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import gauss_legendre
 from torchdpp.spatial.base import StationaryDPP
-from torchdpp.spatial.families import CircularDPP, MaternDPP
+from torchdpp.spatial.families import MaternDPP
+from torchdpp.spatial.inputs import model_window
 from torchdpp.spatial.likelihood_kernel import Density
-from torchdpp.spatial.likelihood_sums import SPHERE, Interpolation, RadialIntegral, wave
-from torchdpp.spatial.simulation import model_window
+from torchdpp.spatial.likelihood_sums import Interpolation, RadialIntegral, wave
+from torchdpp.spatial.radial import sphere_surface
 from torchdpp.windows import BoxWindow
 
 # Closer to its limit than this, a model cannot be told from one on it.
@@ -58,9 +59,9 @@ class Convolution:
         integral = RadialIntegral(self.distances, model.dim, lowest, 2 * reach / math.pi, math.sqrt(min(reach, 36)))
         density = model.spectral_density(integral.frequencies / self.unit)
         weights, logs = density / (1 - density), -(-density).log1p()
-        if not isinstance(model, CircularDPP):
+        if model._kernel_reach() is None:
             return integral(weights), integral(logs, 1)[0]
-        # Its spectrum rings for ever, so the first power comes from its kernel.
+        # The spectrum of a kernel that ends rings for ever, so the first power comes from the kernel.
         first = model.kernel(self.distances * self.unit) * self.unit**model.dim
         return first + integral(weights - density), first[0] + integral(logs - density, 1)[0]
 
@@ -74,10 +75,11 @@ class Convolution:
         nodes, shares = (part.to(self.distances) for part in gauss_legendre(count))
         angles = (nodes + 1) * math.pi / 4
         frequencies = top * angles.sin()
-        volumes = SPHERE[model.dim] * frequencies ** (model.dim - 1) * top * angles.cos() * shares * math.pi / 2
+        widths = top * angles.cos() * shares * math.pi / 2
+        volumes = sphere_surface(model.dim) * frequencies ** (model.dim - 1) * widths
         density = model.spectral_density(frequencies / self.unit)
         grid = spacing * (np.arange(radii) - Interpolation.margin)
-        waves = torch.from_numpy(wave(np.outer(grid, frequencies.cpu().numpy()), model.dim)).to(density)
+        waves = torch.from_numpy(wave(np.outer(np.abs(grid), frequencies.cpu().numpy()), model.dim)).to(density)
         table = waves @ (volumes * density / (1 - density))
         return Interpolation(self.distances / spacing + Interpolation.margin)(table), -volumes @ (-density).log1p()
 

@@ -14,8 +14,9 @@ from torchdpp.measures.base import ContinuousMeasure, Measure
 from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.numerics.inputs import one_of, whole_number
 from torchdpp.numerics.memory import require_memory
+from torchdpp.spatial.inputs import as_lengths, model_window
 from torchdpp.spatial.summaries import f_function, g_function, j_function, k_function, l_function, pair_correlation
-from torchdpp.spatial.summary_inputs import as_distances, patterns_in
+from torchdpp.spatial.summary_inputs import patterns_in
 from torchdpp.windows import BoxWindow
 
 _SUMMARIES: dict[str, Callable[..., Tensor]] = {
@@ -125,7 +126,9 @@ def envelope(
     simulations = whole_number(simulations, f"simulations (with rank={rank})", minimum=2 * rank)
     for_summary = {name: options.pop(name) for name in _SUMMARY_OPTIONS if name in options}
     summary = _summary(statistic, for_summary)
-    r = default_distances(statistic, patterns, box, for_summary.get("correction")) if r is None else as_distances(r)
+    if r is None:
+        r = default_distances(statistic, patterns, box, for_summary.get("correction"))
+    r = as_lengths(r, "r").detach()
     require_memory(4 * simulations * r.numel(), f"{simulations:,} curves of {r.numel():,} distances")
     # Bad options are refused before the costly part.
     summary(patterns[0][:0], box, r, **for_summary)
@@ -185,9 +188,7 @@ def _window_of(model: Any, window: Any) -> BoxWindow:
         window = measure.window if isinstance(measure, UniformMeasure) else getattr(model, "window", None)
     if window is None:
         raise InputError("give the window in which the points were observed; this model has none of its own")
-    box = BoxWindow(window)
-    if box.dim != (dim := (model if measure is None else measure).dim):
-        raise InputError(f"the window {box} is {box.dim}-dimensional, but the model is {dim}-dimensional")
+    box = model_window(model if measure is None else measure, window)
     if isinstance(measure, UniformMeasure) and not measure.window.contains(list(zip(*box.bounds, strict=True))).all():
         raise InputError(f"the window {box} reaches beyond the model's, {measure.window}")
     return box

@@ -26,8 +26,6 @@ class GaussianDPP(StationaryDPP):
         dim: 1, 2 or 3.
     """
 
-    has_closed_kernel = True
-
     def __init__(self, intensity: Any, alpha: Any, dim: int = 2) -> None:
         super().__init__(intensity, alpha, dim)
 
@@ -52,7 +50,6 @@ class GaussianDPP(StationaryDPP):
 
 class _WithNu(StationaryDPP):
     shape_names = ("nu",)
-    has_closed_kernel = True
 
     def __init__(self, intensity: Any, alpha: Any, nu: Any, dim: int = 2) -> None:
         super().__init__(intensity, alpha, dim, nu=nu)
@@ -106,8 +103,6 @@ class CircularDPP(StationaryDPP):
     This is the circular kernel in the plane, the triangular one on a line and the spherical one in space.
     """
 
-    has_closed_kernel = True
-
     def __init__(self, intensity: Any, alpha: Any, dim: int = 2) -> None:
         super().__init__(intensity, alpha, dim)
 
@@ -126,6 +121,9 @@ class CircularDPP(StationaryDPP):
         else:
             overlap = 1 - t if self.dim == 1 else (1 - t) ** 2 * (1 + t / 2)
         return torch.where(x < 1, overlap, 0.0)
+
+    def _kernel_reach(self) -> float:
+        return self.alpha.item()
 
     def _log_square_mass(self) -> Tensor:
         return _constant(math.log((2 / 3, math.pi / 4 - 4 / (3 * math.pi), 17 * math.pi / 315)[self.dim - 1]))

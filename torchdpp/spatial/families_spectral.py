@@ -10,12 +10,12 @@ from torch import Tensor
 from torchdpp.numerics.special import log_gamma_ratio, scaled_bessel_j
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.parameters import ROUNDING
-from torchdpp.spatial.radial import ball_volume
+from torchdpp.spatial.radial import sphere_surface
 
 
 def _log_moment(dim: int, power: Tensor, nu: Tensor) -> Tensor:
     """log ∫ |x|^power exp(−|x|ᵛ) dx."""
-    return math.log(dim * ball_volume(dim)) + ((power + dim) / nu).lgamma() - nu.log()
+    return math.log(sphere_surface(dim)) + ((power + dim) / nu).lgamma() - nu.log()
 
 
 class _Gamma(StationaryDPP):
@@ -89,7 +89,6 @@ class BesselDPP(StationaryDPP):
     """
 
     shape_names = ("sigma",)
-    has_closed_kernel = True
 
     def __init__(self, intensity: Any, alpha: Any, sigma: Any = 0.0, dim: int = 2) -> None:
         super().__init__(intensity, alpha, dim, sigma=sigma)

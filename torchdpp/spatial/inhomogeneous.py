@@ -7,12 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchdpp.errors import InputError
+from torchdpp.kernels.distances import squared_distances
 from torchdpp.numerics.inputs import as_points, as_real
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import product_points
 from torchdpp.sampling.randomness import numpy_generator
 from torchdpp.spatial.base import StationaryDPP
-from torchdpp.spatial.simulation import model_window
+from torchdpp.spatial.inputs import model_window
 from torchdpp.windows import BoxWindow
 
 PointFunction = Callable[[Tensor], Any]
@@ -59,18 +60,30 @@ class InhomogeneousDPP(nn.Module):
         return palm_kernel(self, given, x, y)
 
     def thinned(self, retention: float | Tensor | PointFunction) -> "ThinnedDPP":
-        """This process with each point kept independently. See :func:`thinned`."""
-        return thinned(self, retention)
+        """This process with each point kept independently. See :class:`ThinnedDPP`."""
+        return ThinnedDPP(self, retention)
 
     def transformed(
         self, mapping: PointFunction, inverse: PointFunction, *, jacobian: PointFunction | None = None
     ) -> "TransformedDPP":
-        """This process with its points moved by a smooth bijection. See :func:`transformed`."""
-        return transformed(self, mapping, inverse, jacobian=jacobian)
+        """This process with its points moved by a smooth bijection. See :class:`TransformedDPP`."""
+        return TransformedDPP(self, mapping, inverse, jacobian=jacobian)
 
 
 class ThinnedDPP(InhomogeneousDPP):
-    """The DPP with the kernel √p(x) C(x, y) √p(y)."""
+    """The DPP with the kernel √p(x) C(x, y) √p(y): each point of the base is kept independently, with the chance p.
+
+    Its pair correlation is the base's.
+
+    Args:
+        base: The process to thin.
+        retention: p: a number, or a function from float64 points (n, d) to n chances.
+
+    Example:
+        >>> slope = td.spatial.GaussianDPP(200, 0.03).thinned(lambda points: points[:, 0])
+        >>> slope.intensity([[0.25, 0.5]]).tolist()
+        [50.0]
+    """
 
     def __init__(self, base: StationaryDPP | InhomogeneousDPP, retention: float | Tensor | PointFunction) -> None:
         super().__init__(base)
@@ -111,7 +124,20 @@ class ThinnedDPP(InhomogeneousDPP):
 
 
 class TransformedDPP(InhomogeneousDPP):
-    """The DPP with the kernel √J(x) C(T⁻¹x, T⁻¹y) √J(y), where J is the absolute Jacobian determinant of T⁻¹."""
+    """The DPP with the kernel √J(x) C(T⁻¹x, T⁻¹y) √J(y), where J is the absolute Jacobian determinant of T⁻¹.
+
+    Args:
+        base: The process to move.
+        mapping: T, a smooth bijection of float64 points (n, d). Each row is mapped on its own.
+        inverse: The way back.
+        jacobian: The Jacobian determinant of ``inverse`` at points (n, d). By default autograd finds it, so it is
+            needed only where ``inverse`` is not written in PyTorch.
+
+    Example:
+        >>> stretched = td.spatial.GaussianDPP(100, 0.05).transformed(lambda x: 2 * x, lambda x: x / 2)
+        >>> stretched.intensity([[0.0, 0.0]]).tolist()
+        [25.0]
+    """
 
     def __init__(
         self,
@@ -200,52 +226,12 @@ class TransformedDPP(InhomogeneousDPP):
             )
 
 
-def thinned(model: StationaryDPP | InhomogeneousDPP, retention: float | Tensor | PointFunction) -> ThinnedDPP:
-    """The process that keeps each point of ``model`` independently. Its pair correlation is the model's.
-
-    Args:
-        model: The process to thin.
-        retention: The chance of keeping a point: a number, or a function from float64 points (n, d) to n chances.
-
-    Example:
-        >>> slope = td.spatial.GaussianDPP(200, 0.03).thinned(lambda points: points[:, 0])
-        >>> slope.intensity([[0.25, 0.5]]).tolist()
-        [50.0]
-    """
-    return ThinnedDPP(model, retention)
-
-
-def transformed(
-    model: StationaryDPP | InhomogeneousDPP,
-    mapping: PointFunction,
-    inverse: PointFunction,
-    *,
-    jacobian: PointFunction | None = None,
-) -> TransformedDPP:
-    """The process of the points of ``model`` moved by a smooth bijection.
-
-    Args:
-        model: The process to move.
-        mapping: From float64 points (n, d) to where they go, (n, d). Each row is mapped on its own.
-        inverse: The way back.
-        jacobian: The Jacobian determinant of ``inverse`` at points (n, d). By default autograd finds it, so it is
-            needed only where ``inverse`` is not written in PyTorch.
-
-    Example:
-        >>> stretched = td.spatial.GaussianDPP(100, 0.05).transformed(lambda x: 2 * x, lambda x: x / 2)
-        >>> stretched.intensity([[0.0, 0.0]]).tolist()
-        [25.0]
-    """
-    return TransformedDPP(model, mapping, inverse, jacobian=jacobian)
-
-
 def kernel_matrix(model: StationaryDPP | InhomogeneousDPP, x: Tensor, y: Tensor) -> Tensor:
     """The kernel of either kind of process between points (n, d) and (m, d)."""
     if isinstance(model, InhomogeneousDPP):
         return model.kernel(x, y)
     require_memory((model.dim + 8) * len(x) * len(y), f"the kernel between {len(x):,} and {len(y):,} points")
-    # Differences keep the digits of points far from the origin, which an expanded square loses.
-    return model.kernel(torch.linalg.vector_norm(x[:, None] - y, dim=-1))
+    return model.kernel(_root(squared_distances(x, y)))
 
 
 def _root(values: Tensor) -> Tensor:

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchdpp.errors import GapError
 from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.numerics.inputs import one_of, positive_number
-from torchdpp.numerics.linalg import EPS, identity_like, solve_lower
+from torchdpp.numerics.linalg import EPS, identity_like, log_det_from_factor, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.convolution import Convolution
+from torchdpp.spatial.inputs import model_window
 from torchdpp.spatial.likelihood_kernel import LEVELS, Density, Spectrum
-from torchdpp.spatial.simulation import model_window
 from torchdpp.windows import BoxWindow
 
 METHODS = ("periodic", "convolution")
@@ -73,19 +73,21 @@ class Likelihood:
     def __init__(self, patterns: Sequence[Tensor], window: BoxWindow, method: str = "periodic") -> None:
         _require_room(patterns)
         self._offsets = [points - points.new_tensor(window.bounds)[:, 0] for points in patterns]
-        differences, self._places, self._rows, count = [patterns[0].new_zeros(1, window.dim)], [], [], 1
+        differences, all_places, runs, count = [patterns[0].new_zeros(1, window.dim)], [], [], 1
         for points in patterns:
             first, second = torch.triu_indices(len(points), len(points), 1, device=points.device)
             places = first.new_zeros(len(points), len(points))
             places[first, second] = places[second, first] = count + torch.arange(len(first), device=points.device)
             differences.append(points[first] - points[second])
-            self._places.append(places)
-            self._rows.append(slice(count, count := count + len(first)))
+            all_places.append(places.flatten())
+            runs.append(slice(count, count := count + len(first)))
+        # For each entry of each pattern's matrix, the row of its difference.
+        self._places = torch.cat(all_places)
         self._kernel = (Spectrum if method == "periodic" else Convolution)(torch.cat(differences), window)
         self._log_volume = sum(map(math.log, window.sides))
         # On a torus, the two ends of an axis are one place.
         same = self._kernel.coincide()
-        self.repeats = [bool(same[rows].any()) for rows in self._rows]
+        self.repeats = [bool(same[rows].any()) for rows in runs]
 
     def at(self, model: StationaryDPP, level: int) -> Tensor:
         """The values (T,) at one level; NaN where a matrix cannot be told from a singular one."""
@@ -116,10 +118,12 @@ class Likelihood:
         density = self._kernel(model, level)
         if not density.normalizer.isfinite():
             raise GapError("the spectral density has not begun to fall at 1e15 cycles across the window")
-        pairs = [self._one(density, index, with_rounding) for index in range(len(self._places))]
+        # One gather for all patterns: the gradient of each is as long as all the differences.
+        matrices = density.values[self._places].split([len(offsets) ** 2 for offsets in self._offsets])
+        pairs = [self._one(density, index, entries, with_rounding) for index, entries in enumerate(matrices)]
         return torch.stack([value for value, _ in pairs]), max(rounding for _, rounding in pairs)
 
-    def _one(self, density: Density, index: int, with_rounding: bool) -> tuple[Tensor, float]:
+    def _one(self, density: Density, index: int, entries: Tensor, with_rounding: bool) -> tuple[Tensor, float]:
         """A pattern's value, and how far rounding may have moved it."""
         offsets, nothing = self._offsets[index], 0 * density.normalizer
         if self.repeats[index] or len(offsets) > density.rank:
@@ -130,7 +134,7 @@ class Likelihood:
             waves, owners = self._kernel.waves(offsets, density.heavy)
             if (density.slack[owners] == 0).sum() > len(offsets):
                 return nothing - math.inf, 0.0
-        factors = [_factor(density.values[self._places[index]])]
+        factors = [_factor(entries.view(len(offsets), len(offsets)))]
         if waves is not None and factors[0] is not None:
             whitened = solve_lower(factors[0], waves)
             factors.append(_factor(whitened.T @ whitened + density.slack[owners].diag()))
@@ -138,7 +142,7 @@ class Likelihood:
         for factor in factors:
             if factor is None:
                 return nothing + math.nan, math.inf
-            value = value + 2 * factor.diagonal().log().sum()
+            value = value + log_det_from_factor(factor)
             rounding += _rounding(factor.detach()) if with_rounding else 0.0
         return value, rounding
 

@@ -19,7 +19,6 @@ from torchdpp.errors import GapError
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import product_values
 from torchdpp.spatial.base import StationaryDPP
-from torchdpp.spatial.families import CircularDPP
 from torchdpp.spatial.likelihood_sums import RadialIntegral, Torus
 from torchdpp.windows import BoxWindow
 
@@ -94,9 +93,9 @@ class Spectrum:
         weights, logs, heavy, slack = _low_terms(low, plan.low)
         high_weights, high_logs = high / (1 - high), -(-high).log1p()
         values = low.new_zeros(len(self.torus.differences))
-        if isinstance(model, CircularDPP):
-            # Its spectrum rings for ever, but its kernel has few images, and what is left falls twice as fast.
-            rows, distances = self._near(self.radius * math.ceil(model.alpha.item() / self.unit / self.radius))
+        if (reach := model._kernel_reach()) is not None:
+            # A kernel that ends has few images. Its spectrum rings for ever, but what is left falls twice as fast.
+            rows, distances = self._near(self.radius * math.ceil(reach / self.unit / self.radius))
             values = values.index_add(0, rows, model.kernel(distances * self.unit) * self.unit**model.dim)
             weights, logs = weights - low * plan.low, logs - low * plan.low
             high_weights, high_logs = high_weights - high, high_logs - high

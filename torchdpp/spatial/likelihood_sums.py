@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.memory import require_memory
+from torchdpp.numerics.special import scaled_j_array
+from torchdpp.spatial.radial import sphere_surface
 
-SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 _STENCIL = 8
 # Floats in a block of work, and in the cosine tables that are kept between calls.
 _BLOCK = 2**16
@@ -106,9 +107,7 @@ class _FourierSum(torch.autograd.Function):
 
 def wave(cycles: np.ndarray, dim: int) -> np.ndarray:
     """The mean of exp(2πi ω·u) over the directions of ω, where |ω||u| = cycles."""
-    from scipy.special import j0
-
-    return np.sinc(2 * cycles) if dim == 3 else (j0 if dim == 2 else np.cos)(2 * math.pi * cycles)
+    return scaled_j_array(dim / 2 - 1, 2 * math.pi * cycles)
 
 
 class Interpolation:
@@ -161,7 +160,7 @@ class RadialIntegral:
         count = math.ceil(math.log(_TOP / lowest) / step)
         require_memory(40 * count, "the integral over frequencies")
         self.frequencies = lowest * (step * torch.arange(count).to(distances)).exp()
-        self._volumes = SPHERE[dim] * step * self.frequencies**dim
+        self._volumes = sphere_surface(dim) * step * self.frequencies**dim
         self._span = math.ceil(1 / step)
         self._at_zero = distances == 0
         logs = distances.masked_fill(self._at_zero, 0.5).clamp_min(last / _TOP).log()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdpp.errors import InputError
-from torchdpp.numerics.inputs import as_real, whole_number
+from torchdpp.numerics.inputs import as_real, positive_number, whole_number
 
 # A limit that was computed elsewhere differs from ours by rounding.
 ROUNDING = 1e-9
@@ -26,7 +26,8 @@ def _unfold(distance: Tensor) -> Tensor:
     return (distance.clamp(min=0) * (distance + 2)).sqrt().clamp(min=_ON_LIMIT)
 
 
-def _scalar(value: Any, name: str) -> Tensor:
+def as_scalar(value: Any, name: str) -> Tensor:
+    """One finite number, as a float64 tensor that keeps its gradient."""
     tensor = as_real(value, name)
     if tensor.numel() != 1:
         raise InputError(f"{name} must be one number, not {tensor.numel()}")
@@ -34,9 +35,8 @@ def _scalar(value: Any, name: str) -> Tensor:
 
 
 def _positive(value: Any, name: str) -> Tensor:
-    tensor = _scalar(value, name)
-    if tensor <= 0:
-        raise InputError(f"{name} must be a positive number, not {tensor.item():g}")
+    tensor = as_scalar(value, name)
+    positive_number(tensor, name)
     return tensor
 
 
@@ -96,7 +96,7 @@ class Parameterized(nn.Module):
             if given.get(name) is None:
                 raise InputError(f"{cls.__name__} needs a value for {name}")
             floor = cls._floor(name, shape)
-            value = _positive(given[name], name) if floor is None else _scalar(given[name], name)
+            value = _positive(given[name], name) if floor is None else as_scalar(given[name], name)
             if floor is not None and value < floor * (1 - ROUNDING):
                 where = "".join(f" with {key} = {other.item():g}" for key, other in shape.items())
                 raise InputError(
@@ -199,6 +199,15 @@ class Parameterized(nn.Module):
         model = copy.copy(self)
         model.__dict__.update(_parameters={}, _tied=tied, _is_live=False)
         return model
+
+    @torch.no_grad()
+    def _leave_limits(self) -> None:
+        """Move what is learnable 0.1% off a limit such as α_max, where the slope is too small for L-BFGS to move."""
+        for name in ("alpha", *self.shape_names):
+            raw = self._parameters.get(f"raw_{name}")
+            is_folded = name == "alpha" or self._floor(name, self._before(name)) is not None
+            if is_folded and raw is not None and raw.requires_grad and raw.abs() < 100 * _ON_LIMIT:
+                raw.fill_(0.05)
 
     @classmethod
     def _at_unit_scale(cls, dim: int, shape: dict[str, Tensor]) -> Self:

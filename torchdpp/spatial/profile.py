@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals."""
+"""Maxima of the likelihood and their ratios: tests, and profile-likelihood intervals."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -65,12 +65,17 @@ class Maximizer:
         return float(values.sum())
 
 
-def profile_interval(maximizer: Maximizer, space: Space, best: Optimum, name: str, level: float) -> Interval:
-    """The values around the estimate whose best log-likelihood is within half a χ²₁ quantile of the maximum."""
+def gain_by_chance(parameters: int, level: float = 0.95) -> float:
+    """The gain in log-likelihood that so many needless parameters (at least one) stay below, at this level."""
     from scipy.special import chdtri
 
+    return float(chdtri(max(parameters, 1), 1 - level)) / 2
+
+
+def profile_interval(maximizer: Maximizer, space: Space, best: Optimum, name: str, level: float) -> Interval:
+    """The values around the estimate whose best log-likelihood is within half a χ²₁ quantile of the maximum."""
     assert best.model is not None
-    allowed, values = float(chdtri(1, 1 - level)) / 2, best.model.parameter_values()
+    allowed, values = gain_by_chance(1, level), best.model.parameter_values()
 
     @cache
     def margin(value: float) -> float:

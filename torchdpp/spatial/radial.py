@@ -28,6 +28,11 @@ def ball_volume(dim: int) -> float:
     return (2.0, math.pi, 4 * math.pi / 3)[dim - 1]
 
 
+def sphere_surface(dim: int) -> float:
+    """The surface of the ball of radius one."""
+    return dim * ball_volume(dim)
+
+
 @cache
 def _probe() -> tuple[np.ndarray, np.ndarray]:
     """Points of [0, 1], with its ends so that no jump hides there, and the map to the last Chebyshev coefficients."""
@@ -126,7 +131,7 @@ def hankel(log_density: Radial, edges: np.ndarray, x: Tensor, dim: int) -> Tenso
         chosen = ((octaves == octave) & (flat > 0)).nonzero()[:, 0]
         most = 2**octave * _PERIODS / edges[-1]
         nodes, weights = (torch.from_numpy(part).to(x.device) for part in _oscillating_rule(edges, most / 2, most))
-        masses = (log_density(nodes) + (dim - 1) * nodes.log() + weights.log()).exp() * dim * ball_volume(dim)
+        masses = (log_density(nodes) + (dim - 1) * nodes.log() + weights.log()).exp() * sphere_surface(dim)
         result = result.index_put((chosen,), _bessel_sum(dim / 2 - 1, flat[chosen], 2 * math.pi * nodes, masses))
     return result.reshape(x.shape)
 
@@ -146,7 +151,7 @@ def ball_integral(function: Radial, x: Tensor, dim: int) -> Tensor:
 
     edges = refined(probe, start, lambda right: 10 * TOLERANCE * np.maximum(right, least), "the pair correlation")
     nodes, weights, to_series, ends = (torch.from_numpy(a).to(x.device) for a in (*rule(edges), _gauss()[2], edges))
-    values = function(nodes) * nodes ** (dim - 1) * dim * ball_volume(dim)
+    values = function(nodes) * nodes ** (dim - 1) * sphere_surface(dim)
     before = torch.cat([values.new_zeros(1), (values * weights).sum(1).cumsum(0)])
     panel = torch.searchsorted(ends, flat.detach().contiguous(), right=True) - 1
     widths = ends.diff()

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import GapError, InputError, MemoryLimitError
-from torchdpp.numerics.inputs import positive_number
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.fitting_search import Optimum, Space
+from torchdpp.spatial.fitting_verdict import poisson_log_likelihood
+from torchdpp.spatial.inputs import as_level
 from torchdpp.spatial.likelihood import Likelihood, log_prob
 from torchdpp.spatial.profile import Interval, Maximizer, profile_interval
 from torchdpp.windows import BoxWindow
@@ -83,8 +84,7 @@ class SpatialFit:
         Raises:
             InputError: The fit was by contrast, or the likelihood was not maximized over this parameter.
         """
-        if positive_number(level, "level") >= 1:
-            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+        level = as_level(level)
         if self.method != "mle":
             raise InputError("a profile-likelihood interval needs a fit with method='mle'")
         if name not in self._space.free:
@@ -92,7 +92,7 @@ class SpatialFit:
             free = ", ".join(self._space.free) or "nothing"
             raise InputError(f"there is no interval for {name!r}: the likelihood was maximized over {free}{hint}")
         maximizer = Maximizer(Likelihood(self.realizations, self.window), self._tolerance)
-        return profile_interval(maximizer, self._space, self._optimum, name, float(level))
+        return profile_interval(maximizer, self._space, self._optimum, name, level)
 
     def __repr__(self) -> str:
         score = (
@@ -101,8 +101,3 @@ class SpatialFit:
             else f"log_likelihood={self.log_likelihood:.3f}, aic={self.aic:.3f}"
         )
         return f"SpatialFit({self.model}, {score}, message={self.message!r})"
-
-
-def poisson_log_likelihood(patterns: list[Tensor], window: BoxWindow) -> float:
-    count = sum(map(len, patterns))
-    return count * (math.log(count / len(patterns) / window.volume) - 1) if count else 0.0

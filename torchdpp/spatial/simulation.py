@@ -5,25 +5,23 @@ the window. They differ in the size of the torus.
 """
 
 import math
-import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.errors import InputError
-from torchdpp.numerics.inputs import one_of, whole_number
+from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.sampling.fourier import sample_fourier
 from torchdpp.sampling.fourier_spectrum import RadialTable, TorusSpectrum
 from torchdpp.sampling.randomness import numpy_generator
+from torchdpp.spatial.inputs import model_window
 from torchdpp.spatial.simulation_torus import torus_periods
 from torchdpp.windows import BoxWindow
 
 if TYPE_CHECKING:
     from torchdpp.spatial.base import StationaryDPP
-    from torchdpp.spatial.inhomogeneous import InhomogeneousDPP
 
 METHODS = ("periodic", "border")
 
@@ -60,7 +58,10 @@ def sample_points(
     count, window = whole_number(n, "n", minimum=0), model_window(model, window)
     method, rng = one_of(method, "method", METHODS), numpy_generator(generator)
     sides, intensity = np.array(window.sides), float(model.intensity)
-    periods = sides + _checked_margin(margin) if margin is not None else sides * (2 if method == "border" else 1)
+    if margin is None:
+        periods = sides * (2 if method == "border" else 1)
+    else:
+        periods = sides + positive_number(margin, "margin", or_zero=True)
     _require_room(intensity, periods, window, count)
     table = _radial_table(model, periods)
     if margin is None:
@@ -78,22 +79,6 @@ def sample_points(
             points = np.minimum(lower + offsets[(offsets <= sides).all(axis=1)], upper)
             patterns.append(torch.from_numpy(points).to(device))
     return patterns
-
-
-def model_window(model: "StationaryDPP | InhomogeneousDPP", window: Any) -> BoxWindow:
-    """The window as a box, which must have the model's dimension."""
-    box = BoxWindow(window)
-    if box.dim != model.dim:
-        raise InputError(f"the window {box} is {box.dim}-dimensional, but the model has dim={model.dim}")
-    return box
-
-
-def _checked_margin(margin: Any) -> float:
-    if isinstance(margin, Tensor) and margin.numel() == 1:
-        margin = margin.item()
-    if isinstance(margin, bool) or not isinstance(margin, numbers.Real) or not 0 <= float(margin) < math.inf:
-        raise InputError(f"margin must be a length of 0 or more, not {margin!r}")
-    return float(margin)
 
 
 def _require_room(intensity: float, periods: np.ndarray, window: BoxWindow, count: int) -> None:

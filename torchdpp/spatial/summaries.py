@@ -15,7 +15,7 @@ from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.spatial.corrections import border_distance, isotropic_weight, reach, translation_weight
 from torchdpp.spatial.neighbors import Pairs, close_pairs, nearest_neighbor, nearest_point
-from torchdpp.spatial.radial import ball_volume
+from torchdpp.spatial.radial import ball_volume, sphere_surface
 from torchdpp.spatial.summary_inputs import Observed
 
 _CORRECTIONS = ("isotropic", "translation", "border")
@@ -74,7 +74,7 @@ def pair_correlation(
         for found, weights in _weighted_pairs(pattern, data.box, near[-1] + width, correction):
             room = border[found.first] if correction == "border" else None
             sums[: len(near)] += _smoothed(found.distance, weights, room, near, width)
-    surface = data.dim * ball_volume(data.dim) * data.r ** (data.dim - 1)
+    surface = sphere_surface(data.dim) * data.r ** (data.dim - 1)
     return data.as_asked(_ratio(data.volume * sums, pairs * surface))
 
 

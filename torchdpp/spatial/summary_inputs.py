@@ -9,30 +9,14 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.numerics.inputs import as_points, as_real, as_tensor
+from torchdpp.numerics.inputs import as_tensor
+from torchdpp.spatial.inputs import as_lengths, points_in
 from torchdpp.windows import BoxWindow
 
 
 def patterns_in(points: Any, window: BoxWindow) -> list[Tensor]:
     """One pattern of shape (n, d) or a list of such, as a list. All must lie in the window."""
-    patterns = []
-    for name, given in _named(points, window.dim):
-        pattern = as_points(given, name, window.dim).detach()
-        outside = (~window.contains(given)).nonzero()[:, 0].tolist()
-        if outside:
-            raise InputError(
-                f"{name} must lie in the window {window}, but {len(outside):,} of {len(pattern):,} "
-                f"{'do' if len(outside) > 1 else 'does'} not: row {outside[0]} is at {pattern[outside[0]].tolist()}"
-            )
-        patterns.append(pattern)
-    return patterns
-
-
-def as_distances(r: Any) -> Tensor:
-    distances = as_real(r, "r").detach()
-    if (distances < 0).any():
-        raise InputError(f"r holds distances, which cannot be negative, but has {float(distances.min()):g}")
-    return distances
+    return [points_in(given, name, window) for name, given in _named(points, window.dim)]
 
 
 @dataclass(frozen=True)
@@ -52,11 +36,10 @@ class Observed:
     def of(cls, points: Any, window: Any, r: Any) -> "Observed":
         window = BoxWindow(window)
         patterns = patterns_in(points, window)
-        distinct, places = as_distances(r).cpu().unique(return_inverse=True)
+        distinct, places = as_lengths(r, "r").detach().cpu().unique(return_inverse=True)
         unit = math.ldexp(0.5, math.frexp(max(window.sides))[1])
         box = np.array(window.bounds) / unit
-        # A float32 point on the edge may be just outside it in float64.
-        arrays = [(pattern.cpu().numpy() / unit).clip(*box.T) for pattern in patterns]
+        arrays = [pattern.cpu().numpy() / unit for pattern in patterns]
         # All distances beyond the diagonal have the same answer, so a huge one need not overflow.
         scaled = distinct.clamp_max(8 * unit).numpy() / unit
         return cls(arrays, box, scaled, unit, places.to(patterns[0].device))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.spatial.radial import TOLERANCE, Radial, ball_volume, refined, rule
+from torchdpp.spatial.radial import TOLERANCE, Radial, refined, rule, sphere_surface
 
 # 24 points in each octave. The offset keeps round numbers, where a kink is likely, off the panels' edges.
 _STEPS = 24
@@ -27,7 +27,7 @@ class Survey(NamedTuple):
         """The logarithm of the integral over all space, with gradients."""
         nodes, weights = (torch.from_numpy(part.ravel()) for part in rule(self.edges))
         logs = log_function(nodes) + (dim - 1) * nodes.log() + weights.log()
-        return logs.logsumexp(0) + math.log(dim * ball_volume(dim))
+        return logs.logsumexp(0) + math.log(sphere_surface(dim))
 
 
 def survey(log_shape: Radial, dim: int, what: str) -> Survey:

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Sequence
 
 import torch
-from scipy.special import chdtri
 from torch import Tensor
 
 from torchdpp.kernels.parameters import constrained_parameters
@@ -12,6 +11,7 @@ from torchdpp.kernels.structure import is_shift_invariant
 from torchdpp.measures.base import ContinuousMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.numerics.bounds import Bounds
+from torchdpp.spatial.profile import gain_by_chance
 from torchdpp.training.start import fit_moments
 from torchdpp.variational.model import VariationalDPP
 
@@ -32,7 +32,7 @@ def chance_gain(model: VariationalDPP) -> float:
     """The gain over Poisson that a likelihood-ratio test at 5% puts down to chance: 1.92 for one lengthscale."""
     free = [item for item in constrained_parameters(model.kernel) if item.raw.requires_grad]
     # The outer scale does what the mass does, which Poisson has too.
-    return float(chdtri(max(sum(item.raw.numel() for item in free if item.path != "outputscale"), 1), 0.05)) / 2
+    return gain_by_chance(sum(item.raw.numel() for item in free if item.path != "outputscale"))
 
 
 def shows_repulsion(model: VariationalDPP, gain: Bounds, at_optimum: bool) -> bool | None:

@@ -81,14 +81,6 @@ def coordinates_of(model: VariationalDPP | StationaryDPP) -> tuple[list[Coordina
     return parameters, inducing
 
 
-@torch.no_grad()
-def leave_limits(model: StationaryDPP) -> None:
-    """Start 0.1% off a limit such as α_max. On it the raw slope vanishes, and L-BFGS would never move."""
-    for raw in model.parameters():
-        if raw.requires_grad and 0 < raw.abs() < 1e-6:
-            raw.fill_(0.05)
-
-
 def _inducing_unit(model: VariationalDPP) -> Tensor:
     """The kernel's correlation length along each axis; in many dimensions, the items' spread."""
     offsets, _ = model.measure.candidates(1024)

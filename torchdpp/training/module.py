@@ -12,8 +12,8 @@ from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.distributed import sharing_items, summed
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.spatial.base import StationaryDPP
-from torchdpp.spatial.simulation import model_window
-from torchdpp.training.coordinates import coordinates_of, count_of, leave_limits
+from torchdpp.spatial.inputs import model_window
+from torchdpp.training.coordinates import coordinates_of, count_of
 from torchdpp.training.datamodule import Batch
 from torchdpp.training.evolution import MOST_COORDINATES, Evolution, require_searchable
 from torchdpp.training.lightning import LightningModule
@@ -99,7 +99,7 @@ class DPPModule(LightningModule):
     def on_train_start(self) -> None:
         require_one_batch(self.method, len(self._loader()))
         if self.window is not None and not self.trainer.global_step:
-            leave_limits(self.model)
+            self.model._leave_limits()
         if isinstance(wrapper := self.trainer.strategy.model, DistributedDataParallel):
             # They were made equal at the start and never change, and a catalogue's features are many.
             wrapper.broadcast_buffers = False
