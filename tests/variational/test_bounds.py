@@ -21,6 +21,7 @@ from oracles import (
 )
 
 import torchdpp as td
+from torchdpp.variational import compression
 
 seeds = st.integers(0, 2**31)
 
@@ -280,3 +281,17 @@ def test_many_items_are_summed_in_chunks_to_the_same_values_and_gradients(monkey
     whole = evaluate()
     monkeypatch.setattr("torchdpp.variational.summation.CHUNK_FLOATS", 7 * 32)
     torch.testing.assert_close(evaluate(), whole, rtol=1e-10, atol=1e-10)
+
+
+def test_refining_free_points_evaluates_each_set_of_them_once(monkeypatch):
+    seen, integrate = [], compression.by_quadrature
+
+    def recorded(kernel, inducing, axes, counts, level):
+        seen.append((len(inducing), *counts, level))
+        return integrate(kernel, inducing, axes, counts, level)
+
+    monkeypatch.setattr(compression, "by_quadrature", recorded)
+    model = td.VariationalDPP(matern(0.3), td.UniformMeasure([(0, 1), (0, 1)], 20.0), 8)
+    with pytest.raises(td.GapError, match="40 free inducing points"):
+        model.refined(1e-3, max_inducing=40)
+    assert len(set(seen)) == len(seen) > 1

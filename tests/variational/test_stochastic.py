@@ -104,6 +104,7 @@ def test_a_mean_field_is_the_best_of_its_kind_and_looser():
         (lambda: td.StochasticBound(model_of(), variational.NaturalVariationalDistribution(3)), r"shape \(7,\)"),
         (lambda: td.StochasticBound(model_of())(SUBSETS, []), "at least one index"),
         (lambda: td.StochasticBound(model_of())(SUBSETS, 0), "items must be a whole number"),
+        (lambda: td.StochasticBound(model_of())(SUBSETS, 4, generator=0), "generator must be a torch.Generator"),
         (lambda: td.StochasticBound(model_of())(SUBSETS, [40]), "items holds item 40"),
     ],
 )

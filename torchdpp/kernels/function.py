@@ -12,9 +12,10 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from torchdpp.errors import InputError
-from torchdpp.kernels.distances import covar_dist
+from torchdpp.kernels.distances import covar_dist, squared_distances
 from torchdpp.kernels.embedding import EmbeddingKernel
 from torchdpp.kernels.structure import GaussianForm, gaussian_form, is_linear, is_shift_invariant, linear_features
+from torchdpp.numerics.linalg import decay
 
 # Distances tried for the correlation length, as shares of the longest, in rungs to an octave.
 _RUNGS = 8
@@ -46,6 +47,13 @@ class KernelFunction:
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         """The matrix (..., n, m) between offsets (..., n, d) and (..., m, d)."""
         return self._evaluate(left, right, diag=False, shape=(*left.shape[:-1], right.shape[-2]))
+
+    def quickly(self, left: Tensor, right: Tensor) -> Tensor:
+        """The same matrix up to rounding, for a sampler's many small calls. A Gaussian kernel bypasses GPyTorch."""
+        if self.gaussian is None:
+            return self(left, right)
+        unit = math.sqrt(2) * self.gaussian.lengthscale
+        return self.gaussian.amplitude * decay(squared_distances(left / unit, right / unit))
 
     def diagonal(self, offsets: Tensor) -> Tensor:
         """L(x, x) at offsets (n, d)."""

@@ -17,11 +17,12 @@ from torchdpp.numerics.quadrature import gauss_legendre
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
-class Estimate(NamedTuple):
-    """Values, with a bound on the error of each."""
+class PowerTraces(NamedTuple):
+    """For an operator L: λ ≥ its norm, tr Lᵏ / λᵏ⁻¹ for k = 1, 2, …, and a bound on the error of each."""
 
-    value: Tensor
-    error: Tensor
+    norm: Tensor
+    values: Tensor
+    errors: Tensor
 
 
 class Axis(Protocol):
@@ -39,8 +40,8 @@ class Axis(Protocol):
     def gaussian_overlap(self, middle: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tensor]:
         """E exp(−(x − middle)² / lengthscale²), and the size of the terms whose rounding it carries."""
 
-    def gaussian_traces(self, lengthscale: Tensor, count: int) -> tuple[Tensor, Estimate]:
-        """For the Gaussian kernel's operator: λ ≥ its norm, and tr Lᵏ / λᵏ⁻¹ for k = 1 … count."""
+    def gaussian_traces(self, lengthscale: Tensor, count: int) -> PowerTraces:
+        """Of the Gaussian kernel's operator, up to the power ``count``."""
 
 
 class UniformAxis(NamedTuple):
@@ -65,21 +66,22 @@ class UniformAxis(NamedTuple):
         factor = lengthscale * math.sqrt(math.pi) / (4 * self.half_width)
         return factor * (right + left), factor * (2 * (right.square() + left.square())).sqrt()
 
-    def gaussian_traces(self, lengthscale: Tensor, count: int) -> tuple[Tensor, Estimate]:
+    def gaussian_traces(self, lengthscale: Tensor, count: int) -> PowerTraces:
         s = lengthscale / (2 * self.half_width)
         k = torch.arange(1, count + 1).to(s)
         if s > 1 / 64:
             # A side of few lengthscales has few eigenvalues. This many nodes give them to rounding.
             nodes, weights = self.rule(math.ceil(3.5 / s.item()) + 40, 0)
+            # An axis is given a lengthscale, and has no kernel to call.
             gram = decay(((nodes[:, None] - nodes) / lengthscale).square() / 2)
             values = eigenvalues(weights.sqrt()[:, None] * gram * weights.sqrt()).clamp_min(1e-30)
             traces = decay((k[:, None] - 1) * (values[-1] / values).log()) @ values
-            return values[-1], Estimate(traces, 1e-13 * k)
+            return PowerTraces(values[-1], traces, 1e-13 * k)
         # tr Lᵏ integrates a closed Gaussian walk of k steps. One of range R (in lengthscales) fits in a share
         # (1 − sR)₊ of the interval. The mean of 1 − sR is known; P(R > r) ≤ 2 exp(−r²/2k) bounds the rest.
         fits = 1 - s * torch.from_numpy(_mean_bridge_ranges(count)).to(s)
         overhang = 2 * s**2 * k * torch.exp(-1 / (2 * s**2 * k))
-        return s * _ROOT_TWO_PI, Estimate(fits / k.sqrt(), overhang / k.sqrt())
+        return PowerTraces(s * _ROOT_TWO_PI, fits / k.sqrt(), overhang / k.sqrt())
 
 
 class GaussianAxis(NamedTuple):
@@ -108,11 +110,11 @@ class GaussianAxis(NamedTuple):
         value = lengthscale * variance.rsqrt() * decay(exponent)
         return value, value * (1 + exponent / 4)
 
-    def gaussian_traces(self, lengthscale: Tensor, count: int) -> tuple[Tensor, Estimate]:
+    def gaussian_traces(self, lengthscale: Tensor, count: int) -> PowerTraces:
         # The eigenvalues are λ (1 − λ)ʲ for j ≥ 0.
         norm = 2 / (1 + (1 + 4 * (self.scale / lengthscale).square()).sqrt())
         traces = -norm / torch.expm1(torch.arange(1, count + 1).to(norm) * torch.log1p(-norm))
-        return norm, Estimate(traces, torch.zeros_like(traces))
+        return PowerTraces(norm, traces, torch.zeros_like(traces))
 
 
 @cache

@@ -11,8 +11,9 @@ from torchdpp.kernels.embedding import apply_to_rows
 from torchdpp.kernels.function import exact_view
 from torchdpp.measures.base import Measure, Nodes
 from torchdpp.measures.ids import ItemIds, holds_text
-from torchdpp.measures.subsets import Subsets, are_subsets, flattened
+from torchdpp.measures.subsets import CheckedSubsets, are_subsets, flattened
 from torchdpp.numerics.inputs import as_indices, as_points, as_real, repeated_rows
+from torchdpp.sampling.randomness import torch_generator
 
 _CENTER_ITEMS = 2048
 _NETWORK_ROWS = 2**14
@@ -91,17 +92,17 @@ class CountingMeasure(Measure):
             raise InputError(f"{name} holds item {twice if self.ids is None else repr(self.ids[twice])} twice")
         return indices.to(self.features.device)
 
-    def check(self, realizations: Any, name: str = "realization") -> Subsets:
+    def check(self, realizations: Any, name: str = "realization") -> CheckedSubsets:
         """As for any measure. The list that comes back is not checked again, unless it has been changed."""
         device = self.features.device
-        if isinstance(realizations, Subsets) and realizations.still_hold(self.count, device):
+        if isinstance(realizations, CheckedSubsets) and realizations.still_hold(self.count, device):
             return realizations
         flat = flattened(realizations, self.ids) if isinstance(realizations, list | tuple) else None
         if flat is None or not are_subsets(flat, list(map(len, realizations)), self.count):
             realizations = super().check(realizations, name)
             flat = flattened(realizations, None)
         assert flat is not None
-        return Subsets(flat.to(device), list(map(len, realizations)), self.count)
+        return CheckedSubsets(flat.to(device), list(map(len, realizations)), self.count)
 
     def locate(self, realization: Tensor) -> Tensor:
         return self.features[realization].double()
@@ -130,7 +131,7 @@ class CountingMeasure(Measure):
         offsets, weights = self.nodes()
         if count >= len(offsets):
             return Nodes(offsets, weights)
-        generator = torch.Generator().manual_seed(0)
+        generator = torch_generator(0)
         if self.log_quality is None:
             chosen = torch.randperm(len(offsets), generator=generator)[:count]
             return Nodes(offsets[chosen], weights[chosen] * len(offsets) / count)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdpp.measures.ids import ItemIds
 
 
-class Layout(NamedTuple):
+class BySize(NamedTuple):
     """The subsets by size.
 
     Attributes:
@@ -26,7 +26,7 @@ class Layout(NamedTuple):
     places: Tensor
 
 
-class Subsets(list[Tensor]):
+class CheckedSubsets(list[Tensor]):
     """Index tensors that are known to be subsets of ``count`` items."""
 
     def __init__(self, flat: Tensor, sizes: Sequence[int], count: int) -> None:
@@ -36,7 +36,7 @@ class Subsets(list[Tensor]):
             super().__init__(self._flat.split(list(sizes)) if len(sizes) else [])
             lengths = torch.tensor(sizes, dtype=torch.long, device=flat.device)
             kinds, members = lengths.unique(return_counts=True)
-            self.layout = Layout(
+            self.by_size = BySize(
                 self._flat[lengths.repeat_interleave(lengths).argsort(stable=True)],
                 list(zip(members.tolist(), kinds.tolist(), strict=True)),
                 lengths.argsort(stable=True).argsort(),
@@ -52,13 +52,17 @@ class Subsets(list[Tensor]):
         # Pickling a view repeats all that it is a view of.
         count, device, _ = self._state
         if self.still_hold(count, device):
-            return Subsets, (self._flat, list(map(len, self)), count)
+            return CheckedSubsets, (self._flat, list(map(len, self)), count)
         return list, (detached(self),)
+
+
+# Pickles name the class so.
+Subsets = CheckedSubsets
 
 
 def detached(realizations: list[Tensor]) -> list[Tensor]:
     """A plain list for a user to keep, save or pickle, in which no subset is a view of all the others."""
-    if not isinstance(realizations, Subsets):
+    if not isinstance(realizations, CheckedSubsets):
         return realizations
     return [member.clone() if isinstance(member, Tensor) else member for member in realizations]
 

@@ -82,6 +82,7 @@ def in_closed_form(form: GaussianForm, inducing: Tensor, axes: Sequence[Axis], m
         overlaps.append(overlap)
         sizes.append(size)
     apart = decay(reduce(torch.add, exponents))
+    # L_Z is the square of a factor of Ψ, so it needs no call of the kernel.
     gram, psi = apart.square(), reduce(torch.mul, overlaps, apart)
     # Σ r² / Σ r is a smooth measure of the largest row sums r, which bound the norm.
     rows = reduce(torch.mul, sizes, apart).sum(dim=(0, 2) if mirrored else 1) + 1e-100

@@ -8,15 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.kernels.distances import squared_distances
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.axes import Axis
-from torchdpp.numerics.linalg import EPS, decay
+from torchdpp.numerics.linalg import EPS
 from torchdpp.numerics.memory import require_memory
 from torchdpp.sampling.continuous_envelope import Envelope
 from torchdpp.variational.compression import by_quadrature, product_rule, whitener
-
-_CHUNK_FLOATS = 2**21
+from torchdpp.variational.summation import CHUNK_FLOATS
 
 
 class InducedFunctions:
@@ -77,12 +75,7 @@ class InducedFunctions:
         )
 
     def _columns(self, points: Tensor) -> Tensor:
-        points, form = points.to(self._inducing.device), self._kernel.gaussian
-        if form is None:
-            return self._kernel(points, self._inducing)
-        # For a small pattern, the way through GPyTorch would be most of the cost.
-        unit = math.sqrt(2) * form.lengthscale
-        return form.amplitude * decay(squared_distances(points / unit, self._inducing / unit))
+        return self._kernel.quickly(points.to(self._inducing.device), self._inducing)
 
     def _weight(self, points: Tensor) -> Tensor:
         columns = points.to(self._inducing.device).unbind(dim=1)
@@ -91,7 +84,7 @@ class InducedFunctions:
 
     def _gram(self, coefficients: Tensor, counts: Sequence[int]) -> Tensor:
         offsets, weights = product_rule(self._axes, counts, self._level)
-        step = max(_CHUNK_FLOATS // len(coefficients), 1)
+        step = max(4 * CHUNK_FLOATS // len(coefficients), 1)
         total = coefficients.new_zeros(coefficients.shape[1], coefficients.shape[1])
         for points, weight in zip(offsets.split(step), weights.split(step), strict=True):
             values = self._columns(points) @ coefficients

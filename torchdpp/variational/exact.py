@@ -36,9 +36,6 @@ class AllItems(nn.Module):
     def method(self, kernel: KernelFunction, measure: Measure) -> str:
         return "sum"
 
-    def finer(self, kernel: KernelFunction, measure: Measure, gap: float, limit: int | None) -> "AllItems":
-        return self
-
     def settings(self) -> dict[str, Any]:
         return {}
 

@@ -16,8 +16,12 @@ from torchdpp.variational import compression
 from torchdpp.variational.items import by_blocks, by_summation, nearby_order
 from torchdpp.variational.normalizer import DenseNormalizer
 
-MOST_ITEM_POINTS = 4096
-_MOST_NODES = 2**18
+MOST_NODES = 2**18
+
+
+def most_points(measure: Measure) -> int:
+    """The default limit on refinement."""
+    return 4096 if isinstance(measure, CountingMeasure) else 1024
 
 
 class FreePoints(nn.Module):
@@ -77,11 +81,11 @@ class FreePoints(nn.Module):
 
     @classmethod
     def picked(
-        cls, kernel: KernelFunction, measure: Measure, least: int, most: int, tolerance: float = 0.0
+        cls, kernel: KernelFunction, measure: Measure, least: int, most: int, tolerance: float = 0.0, gap: float = 1e-4
     ) -> "FreePoints":
-        """Points chosen by pivoted Cholesky, until the gap is about ``tolerance``."""
+        """Points chosen by pivoted Cholesky until about ``tolerance`` is left, with a rule that can deliver ``gap``."""
         none = measure.center.new_empty(0, measure.dim)
-        return cls.at(_pick(kernel, measure, none, least, most, tolerance), kernel, measure)
+        return cls.at(_pick(kernel, measure, none, least, most, tolerance), kernel, measure, gap)
 
     def normalizer(self, kernel: KernelFunction, measure: Measure) -> DenseNormalizer:
         inducing = self.offsets(kernel, measure)
@@ -110,21 +114,27 @@ class FreePoints(nn.Module):
         return "closed_form" if self.nodes is None else "quadrature"
 
     @torch.no_grad()
-    def finer(self, kernel: KernelFunction, measure: Measure, gap: float, limit: int | None) -> "FreePoints":
-        """The next points to try on the way to ``gap``: these and more, or a finer rule."""
+    def finer(
+        self,
+        kernel: KernelFunction,
+        measure: Measure,
+        gap: float,
+        limit: int | None,
+        now: DenseNormalizer | None = None,
+    ) -> "FreePoints":
+        """The next points to try on the way to ``gap``: these and more, or a finer rule.
+
+        ``now`` is the normalizer at these points, if the caller has it.
+        """
         points = self.points.double()
+        room = (limit or most_points(measure)) - len(points)
         if isinstance(measure, CountingMeasure):
             # At most twice as many, so that a gap which is out of reach shows before the costly sizes.
-            room = min((limit or MOST_ITEM_POINTS) - len(points), max(len(points), 128), measure.count)
-            if room > 0:
-                least = min(len(points) // 8 + 1, room)
-                points = torch.cat([points, _pick(kernel, measure, points, least, room, gap / 2)])
+            points = _extended(kernel, measure, points, min(room, max(len(points), 128), measure.count), gap / 2)
             return FreePoints.at(points, kernel, measure, gap, self.given).like(self)
-        limit, now = limit or 1024, self.normalizer(kernel, measure)
-        if now.residual > gap / 2 and len(points) < limit:
-            room = limit - len(points)
-            least = min(len(points) // 8 + 1, room)
-            points = torch.cat([points, _pick(kernel, measure, points, least, room, gap / 2)])
+        now = self.normalizer(kernel, measure) if now is None else now
+        if now.residual > gap / 2:
+            points = _extended(kernel, measure, points, room, gap / 2)
         finer = FreePoints.at(points, kernel, measure, gap, self.given)
         if self.nodes is not None and finer.nodes is not None:
             # Once the points are as good as they will get, more nodes help if the rule is what errs.
@@ -142,8 +152,15 @@ class FreePoints(nn.Module):
 
 
 def _affordable(counts: Sequence[float]) -> list[int]:
-    shrink = min(1.0, (_MOST_NODES / math.prod(counts)) ** (1 / len(counts)))
+    shrink = min(1.0, (MOST_NODES / math.prod(counts)) ** (1 / len(counts)))
     return [max(math.ceil(shrink * count), 8) for count in counts]
+
+
+def _extended(kernel: KernelFunction, measure: Measure, points: Tensor, room: int, tolerance: float) -> Tensor:
+    """The points and at least an eighth more, as far as there is room."""
+    if room <= 0:
+        return points
+    return torch.cat([points, _pick(kernel, measure, points, min(len(points) // 8 + 1, room), room, tolerance)])
 
 
 @torch.no_grad()
@@ -152,7 +169,8 @@ def _pick(
 ) -> Tensor:
     """New points, each where the kernel is least explained by those before it."""
     total = len(existing) + most
-    compression.require_room(len(existing) + min(least, _size(measure)))
+    surely = min(least, measure.count) if isinstance(measure, CountingMeasure) else least
+    compression.require_room(len(existing) + surely)
     offsets, weights = measure.candidates(max(4 * total, 2048))
     require_memory(len(offsets) * min(total, len(existing) + len(offsets)), f"picking {total:,} inducing points")
     start = offsets.new_empty(0, len(offsets))
@@ -169,7 +187,3 @@ def _pick(
         tolerance=tolerance,
     )
     return offsets[pivots] + kernel.origin
-
-
-def _size(measure: Measure) -> int:
-    return measure.count if isinstance(measure, CountingMeasure) else 2**62

@@ -22,6 +22,11 @@ _SERIES_ABOVE = 192
 _CLOSED_FORM_LEVEL = 17
 
 
+def most_per_axis(kernel: KernelFunction) -> int:
+    """The default limit on refinement."""
+    return 512 if kernel.gaussian is None else 2048
+
+
 class Layout(NamedTuple):
     """The grid at the present parameters: offsets along each axis, and the accuracy that they aim at."""
 
@@ -56,7 +61,7 @@ class ProductGrid(nn.Module):
         spacing = math.pi / math.sqrt(2 * level) / (1 if gaussian else self.density)
         # Its residual peaks near the edges, unless the grid goes on. Other kernels may not exist out there.
         margin = level // 4 if gaussian else 0
-        limit = min(self.limit or (2048 if gaussian else 512), round(_MOST_IN_ALL ** (1 / measure.dim)))
+        limit = min(self.limit or most_per_axis(kernel), round(_MOST_IN_ALL ** (1 / measure.dim)))
         axes = []
         for index, axis in enumerate(measure.axes()):
             reach = axis.reach(level)
@@ -94,7 +99,7 @@ class ProductGrid(nn.Module):
             return "series"
         return "closed_form" if kernel.gaussian and layout.level <= _CLOSED_FORM_LEVEL else "quadrature"
 
-    def finer(self, kernel: KernelFunction, measure: ContinuousMeasure, gap: float, limit: int | None) -> "ProductGrid":
+    def finer(self, kernel: KernelFunction, gap: float, limit: int | None) -> "ProductGrid":
         """The next grid to try on the way to ``gap``."""
         gaussian = kernel.gaussian is not None
         return ProductGrid(

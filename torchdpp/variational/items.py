@@ -9,7 +9,7 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import Nodes
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.distributed import own_range, summed
-from torchdpp.numerics.linalg import EPS, NOT_DEFINITE, identity_like, solve_lower
+from torchdpp.numerics.linalg import EPS, NOT_DEFINITE, identity_like, log_det_from_factor, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.variational.compression import MATRIX_COPIES, Compression, rounding_error, whitener
 from torchdpp.variational.summation import CHUNK_FLOATS, chunked_sum, whitened_sum
@@ -61,7 +61,7 @@ def by_blocks(
         lower, failed = torch.linalg.cholesky_ex(identity_like(own) + (own - seen @ seen.mT))
         if failed.any():
             raise InputError(NOT_DEFINITE)
-        sums = [own.diagonal(dim1=1, dim2=2).sum(), 2 * lower.diagonal(dim1=1, dim2=2).log().sum()]
+        sums = [own.diagonal(dim1=1, dim2=2).sum(), log_det_from_factor(lower).sum()]
         return torch.cat([(rows.mT @ rows).flatten(), torch.stack(sums)])
 
     step = size * max(max(CHUNK_FLOATS // (size + len(inducing)), len(inducing)) // size, 1)

@@ -12,6 +12,7 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.ids import ItemIds
 from torchdpp.numerics.inputs import whole_number
 from torchdpp.numerics.memory import require_memory
+from torchdpp.sampling.randomness import torch_generator
 from torchdpp.variational.model import VariationalDPP
 
 
@@ -40,8 +41,7 @@ class LowRankDPP(VariationalDPP):
         count = whole_number(items if ids is None else len(ids), "the number of items")
         rank = whole_number(rank, "rank")
         require_memory(4 * count * rank, f"embeddings of rank {rank:,} for {count:,} items")
-        generator = torch.Generator().manual_seed(whole_number(seed, "seed", minimum=0) % 2**63)
-        rows = torch.randn(count, rank, generator=generator, dtype=torch.float64) / count**0.5
+        rows = torch.randn(count, rank, generator=torch_generator(seed), dtype=torch.float64) / count**0.5
         # The rows carry the scale, so the kernel's is exactly one, for good.
         kernel = LinearKernel(variance_constraint=Positive(transform=torch.exp, inv_transform=torch.log))
         super().__init__(kernel.requires_grad_(False), CountingMeasure(nn.Parameter(rows), ids=ids), "exact")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.bounds import Bounds
-from torchdpp.numerics.linalg import eigenvalues, identity_like, solve_lower
+from torchdpp.numerics.linalg import eigenvalues, identity_like, log_det_from_factor, solve_lower
 from torchdpp.numerics.quadrature import product_values
 from torchdpp.variational.compression import Compression
 
@@ -40,7 +40,7 @@ class DenseNormalizer(NamedTuple):
     def log_det(self) -> Bounds:
         factor, shift = self._factor()
         excess = self.residual if self.block_bound is None else self.residual.minimum(self.block_bound)
-        return self._around(2 * factor.diagonal().log().sum(), excess, shift)
+        return self._around(log_det_from_factor(factor), excess, shift)
 
     def expected_size(self) -> Bounds:
         factor, shift = self._factor()

@@ -9,7 +9,7 @@ from torchdpp.errors import InputError
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import Measure
 from torchdpp.measures.counting import CountingMeasure
-from torchdpp.measures.subsets import Subsets
+from torchdpp.measures.subsets import CheckedSubsets
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import repeated_rows
 from torchdpp.numerics.linalg import identity_like, log_det_bounds
@@ -65,8 +65,8 @@ def require_rank(kernel: KernelFunction, realizations: Sequence[Tensor], name: s
                 )
 
 
-def _of_subsets(kernel: KernelFunction, measure: CountingMeasure, subsets: Subsets) -> Bounds:
-    items, shapes, places = subsets.layout
+def _of_subsets(kernel: KernelFunction, measure: CountingMeasure, subsets: CheckedSubsets) -> Bounds:
+    items, shapes, places = subsets.by_size
     if not subsets:
         return Bounds(*kernel.origin.new_zeros(2, 0))
     _require_room(len(subsets), shapes[-1][1], sum(count * size**2 for count, size in shapes))

@@ -20,7 +20,7 @@ from torchdpp.sampling.continuous_envelope import EnvelopeError
 from torchdpp.sampling.continuous_hermite import HermiteFunctions
 from torchdpp.sampling.continuous_product import ProductSampler
 from torchdpp.variational.eigenfunctions import InducedFunctions, total_variation
-from torchdpp.variational.free import FreePoints
+from torchdpp.variational.free import MOST_NODES, FreePoints
 from torchdpp.variational.grid import Layout, ProductGrid
 from torchdpp.variational.rejection import PoissonRejection
 from torchdpp.variational.tolerance import out_of_reach
@@ -29,7 +29,6 @@ from torchdpp.variational.tolerance import out_of_reach
 _FEW_TRIES = 30
 # The most inducing points: free or along an axis, and along an axis if the kernel is Gaussian.
 _MOST_FREE, _MOST_GAUSSIAN = 1024, 2048
-_MOST_NODES = 2**18
 # The multiplications that one quadrature rule may cost, once it is finer than the functions need.
 _MOST_WORK = 6e10
 
@@ -153,7 +152,7 @@ def _on_grids(
     while (layout := grid.layout(kernel, measure)).shape not in shapes:
         shapes.add(layout.shape)
         yield from rules(layout, max(layout.shape) >= limit - 1)
-        grid = grid.finer(kernel, measure, tolerance, limit)
+        grid = grid.finer(kernel, tolerance, limit)
 
 
 def _on_free_points(
@@ -192,7 +191,7 @@ def _finer_rules(
         growth *= 2 ** (1 / min(dim, 1.7))
         # Too low a rank needs more points first, if there can be more.
         helps = expansion.by_rule > expansion.by_rank / 4 if last else expansion.by_rank < 0.75 * tolerance
-        affordable = nodes * growth**dim <= min(_MOST_NODES, _MOST_WORK / rank**2)
+        affordable = nodes * growth**dim <= min(MOST_NODES, _MOST_WORK / rank**2)
         if not (helps and affordable and expansion.by_rule < 0.8 * before and expansion.by_rank < 0.9):
             return
         before = expansion.by_rule

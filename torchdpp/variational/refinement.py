@@ -11,7 +11,7 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.memory import affordable_floats
 from torchdpp.variational.compression import MATRIX_COPIES
 from torchdpp.variational.exact import AllItems
-from torchdpp.variational.free import MOST_ITEM_POINTS, FreePoints
+from torchdpp.variational.free import FreePoints, most_points
 from torchdpp.variational.grid import ProductGrid
 
 Inducing = FreePoints | ProductGrid | AllItems
@@ -30,17 +30,23 @@ def refine(
     best, best_gap = starts[0], math.inf
     # A grid is only ever given a continuous measure, which the types cannot say.
     inducing: Any
+    normalizer: Any = None
     for inducing in starts:
         last_gap, stalls = math.inf, 0
         try:
             while best_gap > gap and stalls < 2:
                 before = inducing
                 if last_gap < math.inf:
-                    exact = or_exact and _exact_is_cheaper(measure, inducing, limit)
-                    inducing = AllItems() if exact else inducing.finer(kernel, measure, gap, limit)
-                    if _is_stuck(measure, before, inducing):
+                    if or_exact and _exact_is_cheaper(measure, inducing, limit):
+                        inducing = AllItems()
+                    elif isinstance(inducing, FreePoints):
+                        inducing = inducing.finer(kernel, measure, gap, limit, normalizer)
+                    elif isinstance(inducing, ProductGrid):
+                        inducing = inducing.finer(kernel, gap, limit)
+                    if _is_stuck(before, inducing):
                         break
-                reached = float(inducing.normalizer(kernel, measure).log_det().gap)
+                normalizer = inducing.normalizer(kernel, measure)
+                reached = float(normalizer.log_det().gap)
                 if not reached < math.inf:
                     raise InputError("the bounds are not finite; check the kernel's parameters and the mass")
                 if reached < best_gap:
@@ -63,13 +69,13 @@ def _exact_is_cheaper(measure: Measure, inducing: Inducing, limit: int | None) -
 
 def _all_fit(measure: CountingMeasure, limit: int | None) -> bool:
     """Whether every item could be an inducing point, which meets any gap."""
-    return measure.count <= (limit or MOST_ITEM_POINTS) and MATRIX_COPIES * measure.count**2 <= affordable_floats()
+    return measure.count <= (limit or most_points(measure)) and MATRIX_COPIES * measure.count**2 <= affordable_floats()
 
 
-def _is_stuck(measure: Measure, before: Inducing, after: Inducing) -> bool:
-    """Whether evaluating again would give the same. Over many items, that is worth saving."""
-    if isinstance(measure, CountingMeasure) and isinstance(before, FreePoints) and isinstance(after, FreePoints):
-        return len(before.points) == len(after.points)
+def _is_stuck(before: Inducing, after: Inducing) -> bool:
+    """Whether evaluating again would give the same."""
+    if isinstance(before, FreePoints) and isinstance(after, FreePoints):
+        return len(before.points) == len(after.points) and before.settings() == after.settings()
     return isinstance(before, AllItems)
 
 
@@ -85,4 +91,4 @@ def _is_hopeless(measure: Measure, before: Inducing, after: Inducing, fall: floa
     added, count = len(after.points) - len(before.points), len(after.points)
     if count < 256 or added < count / 4 or _all_fit(measure, None):
         return False
-    return _OPTIMISM * math.log(fall) / added * (MOST_ITEM_POINTS - count) < math.log(wanted)
+    return _OPTIMISM * math.log(fall) / added * (most_points(measure) - count) < math.log(wanted)

@@ -9,8 +9,10 @@ from torch import Tensor
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import ContinuousMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
+from torchdpp.numerics.linalg import log_det
 from torchdpp.numerics.memory import affordable_floats, require_memory
 from torchdpp.sampling.continuous_coupling import CouplingSampler
+from torchdpp.sampling.randomness import stream
 
 # Beyond this many lengthscales, a Gaussian correlation is below 1e-17.
 _REACH = 9.0
@@ -42,7 +44,7 @@ class PoissonRejection:
             pairs = zip(self.measure.axes(), form.lengthscale, strict=True)
             if self.mean**2 * math.prod(float(axis.gaussian_overlap(0 * s, s)[0]) for axis, s in pairs) > 100:
                 return math.inf
-        rng, total = np.random.default_rng(0), 0.0
+        rng, total = stream(0), 0.0
         # Where proposals are large, one says enough.
         pilots = _PILOTS if self.mean < 500 else 3
         for _ in range(pilots):
@@ -87,8 +89,7 @@ class PoissonRejection:
         if len(points) < 2:
             return 0.0
         require_memory(6 * len(points) ** 2, f"a pattern of {len(points):,} points")
-        factor, failed = torch.linalg.cholesky_ex(self._correlations(points))
-        return -math.inf if failed else 2 * float(factor.diagonal().log().sum())
+        return float(log_det(self._correlations(points)))
 
     def _correlations(self, points: np.ndarray) -> Tensor:
         offsets = torch.from_numpy(points).to(self.kernel.origin.device)

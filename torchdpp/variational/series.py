@@ -27,15 +27,12 @@ class SeriesNormalizer(NamedTuple):
     @classmethod
     def of(cls, form: GaussianForm, axes: Sequence[Axis], mass: Tensor) -> "SeriesNormalizer | None":
         """The series, or None where it may not converge."""
-        norms, estimates = zip(
-            *(axis.gaussian_traces(length, _TERMS) for axis, length in zip(axes, form.lengthscale, strict=True)),
-            strict=True,
-        )
+        parts = [axis.gaussian_traces(length, _TERMS) for axis, length in zip(axes, form.lengthscale, strict=True)]
+        norms, values, errors = map(torch.stack, zip(*parts, strict=True))
         trace = mass * form.amplitude
-        norm = trace * torch.stack(norms).prod()
+        norm = trace * norms.prod()
         if not norm < 1:
             return None
-        values, errors = (torch.stack(parts) for parts in zip(*estimates, strict=True))
         powers = trace * torch.exp(torch.arange(_TERMS).to(norm) * norm.log())
         widest = (values.abs() + errors).prod(dim=0) * (1 + 32 * EPS)
         return cls(powers * values.prod(dim=0), powers * (widest - values.abs().prod(dim=0)))

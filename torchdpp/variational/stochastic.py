@@ -12,7 +12,7 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import Nodes
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.inputs import as_indices, one_of, whole_number
-from torchdpp.numerics.linalg import hermitian_part, identity_like, solve_lower
+from torchdpp.numerics.linalg import hermitian_part, identity_like, log_det_from_factor, solve_lower
 from torchdpp.variational.compression import whitener
 from torchdpp.variational.free import FreePoints
 from torchdpp.variational.model import VariationalDPP, kernel_function
@@ -90,7 +90,7 @@ class StochasticBound(nn.Module):
             return (kernel.diagonal(offsets) + ((rows @ change) * rows).sum(dim=1)) @ weights
 
         squares = chunked_sum(part, self._nodes(items, generator), self._step)
-        return squares + change.trace() - root.diagonal().square().log().sum()
+        return squares + change.trace() - log_det_from_factor(root)
 
     @torch.no_grad()
     def initialize(self, items: Any = None, *, generator: torch.Generator | None = None) -> "StochasticBound":
@@ -146,6 +146,8 @@ class StochasticBound(nn.Module):
         if hasattr(items, "__len__"):
             indices = as_indices(items, "items", measure.count)
         else:
+            if not isinstance(generator, torch.Generator | None):
+                raise InputError(f"generator must be a torch.Generator, not {type(generator).__name__}")
             device = None if generator is None else generator.device
             indices = torch.randint(measure.count, (whole_number(items, "items"),), generator=generator, device=device)
         if not len(indices):

@@ -10,13 +10,14 @@ from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import Nodes
 from torchdpp.numerics.linalg import EPS, jittered_cholesky, pivoted_cholesky, solve_lower
 from torchdpp.numerics.memory import affordable_floats, require_memory
+from torchdpp.sampling.randomness import torch_generator
 from torchdpp.variational.exact import weighted_gram
+from torchdpp.variational.summation import CHUNK_FLOATS
 from torchdpp.variational.tolerance import out_of_reach
 
 _ALWAYS_DENSE = 2048
 _MOST_RANK = 4096
 _BLOCK, _CANDIDATES = 128, 1024
-_CHUNK_FLOATS = 2**21
 # The kernel's matrix or factor, and what the samplers make of it.
 _COPIES = 6
 
@@ -61,7 +62,7 @@ def _low_rank(
     factor, residual, done = offsets.new_empty(most, len(offsets)), diagonal.clone(), 0
     rounding = 16 * EPS * float(diagonal @ weights)
     # The pivots do not depend on the caller's randomness, so every call samples the same law.
-    generator = torch.Generator().manual_seed(0)
+    generator = torch_generator(0)
     reached, before = float(residual @ weights) + rounding, math.inf
     while not done or (reached > gap and done < most and (reached < 0.99 * before or reached > 1e4 * rounding)):
         # Candidates in proportion to what is left of them: the largest alone may all lie in one corner.
@@ -81,7 +82,7 @@ def _low_rank(
         pivots = candidates[picks]
         # Jitter on the pivots only makes the approximation smaller.
         lower = jittered_cholesky(gram[picks][:, picks], 64 * EPS, diagonal[pivots] + 1e-150)
-        for start in range(0, len(offsets), step := _CHUNK_FLOATS // _BLOCK):
+        for start in range(0, len(offsets), step := 4 * CHUNK_FLOATS // _BLOCK):
             part = slice(start, start + step)
             rows = solve_lower(lower, kernel(offsets[pivots], offsets[part]) - known[:, picks].mT @ factor[:done, part])
             factor[done : done + len(pivots), part] = rows
