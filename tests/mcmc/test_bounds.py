@@ -12,7 +12,7 @@ from torch.distributions import Normal
 import torchdpp as td
 from torchdpp.mcmc.exact import gaussian_log_det
 from torchdpp.mcmc.family import Family, GaussianFamily, family_of
-from torchdpp.mcmc.space import Space
+from torchdpp.mcmc.space import SampledSpace
 from torchdpp.mcmc.table import GridTable
 
 
@@ -63,7 +63,7 @@ def test_the_table_holds_the_normalizer_between_its_nodes(dim, uniform):
 def test_the_way_in_numpy_agrees_with_the_way_through_gpytorch(kernel, measure):
     model = td.VariationalDPP(kernel, measure)
     patterns = measure.check([hard_core(size, 0.1, seed) + 1e6 for seed, size in enumerate([5, 0, 8, 5, 1])])
-    space = Space(model, dict.fromkeys(model.parameter_values(), Normal(0.0, 1e7)))
+    space = SampledSpace(model, dict.fromkeys(model.parameter_values(), Normal(0.0, 1e7)))
     quick, general = family_of(model, patterns, space), Family(model, patterns, space)
     values = space.read(model)
     values = np.where(values > 1e5, values + 0.3, values * 1.3)
@@ -77,7 +77,7 @@ def test_the_way_in_numpy_agrees_with_the_way_through_gpytorch(kernel, measure):
 def test_the_numerator_in_numpy_allows_for_rounding_up_to_singularity(lengthscale):
     model = td.VariationalDPP(rbf(1.0), td.UniformMeasure([(0, 1)]))
     (points,) = patterns = model.measure.check([hard_core(10, 0.03, seed=1, dim=1)])
-    family = family_of(model, patterns, Space(model, {"lengthscale": Normal(0.0, 1.0)}))
+    family = family_of(model, patterns, SampledSpace(model, {"lengthscale": Normal(0.0, 1.0)}))
     with mpmath.workdps(80):
         scaled_points = [mpmath.mpf(x) / lengthscale for x in points.flatten().tolist()]
         matrix = mpmath.matrix([[mpmath.exp(-((x - y) ** 2) / 2) for x in scaled_points] for y in scaled_points])

@@ -108,8 +108,8 @@ def test_decisions_on_items_are_those_of_the_dense_formula(finite, decisions):
 
 
 def test_the_current_state_keeps_its_bounds(toy, decisions, monkeypatch):
-    rungs, rung = [], ladders.Grid.rung
-    monkeypatch.setattr(ladders.Grid, "rung", lambda *call: rungs.append((*call[1], call[2])) or rung(*call))
+    rungs, rung = [], ladders.GridLadder.rung
+    monkeypatch.setattr(ladders.GridLadder, "rung", lambda *call: rungs.append((*call[1], call[2])) or rung(*call))
     td.mcmc.sample(*toy, 800, 1, warmup=0, method="grid")
     assert len(set(rungs)) == len(rungs) and max(level for *_, level in rungs) > 0
     for current, *_ in decisions[::40]:

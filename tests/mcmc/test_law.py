@@ -11,8 +11,9 @@ from scipy import stats
 from torch import distributions as d
 
 import torchdpp as td
-from torchdpp.mcmc.priors import Prior, build_prior, describe_prior
-from torchdpp.mcmc.space import Space
+from torchdpp.mcmc.descriptions import build_prior, describe_prior
+from torchdpp.mcmc.priors import ParameterPrior
+from torchdpp.mcmc.space import SampledSpace
 
 
 def assert_moments(draws, mean, deviation):
@@ -101,7 +102,7 @@ def test_values_reach_the_kernel_through_its_constraint(constraint):
     model = td.VariationalDPP(
         gpytorch.kernels.RBFKernel(lengthscale_constraint=rule), td.UniformMeasure([(0, 1)]), "grid"
     )
-    space = Space(model, {"lengthscale": d.Normal(0.0, 1.0)})
+    space = SampledSpace(model, {"lengthscale": d.Normal(0.0, 1.0)})
     assert (space.lower[0], space.upper[0]) == (max(rule.lower_bound, 0), rule.upper_bound)
     with torch.no_grad():
         space.assign(np.array([1.234567890123]))
@@ -141,7 +142,7 @@ PRIORS = [
 
 @pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
 def test_a_prior_keeps_its_density_in_float64_and_in_a_file(prior):
-    ours, value = Prior("x", prior, ()), torch.tensor([0.7])
+    ours, value = ParameterPrior("x", prior, ()), torch.tensor([0.7])
     assert ours.log_density([0.7]) == pytest.approx(prior.log_prob(value).item(), abs=1e-5)
     assert build_prior(describe_prior(prior)).log_prob(value) == prior.log_prob(value)
     assert ours.lower < 0.7 < ours.upper
@@ -155,7 +156,7 @@ def test_a_mixtures_components_vanish_beyond_their_own_support(values):
     shifted = d.TransformedDistribution(d.Gamma(torch.full((2,), 2.0), 1.0), d.AffineTransform(torch.tensor(ends), 1.0))
     for parts, law in ((d.Pareto(torch.tensor(ends), 3.0), stats.pareto(3, 0, ends)), (shifted, stats.gamma(2, ends))):
         truth = sum(math.log(law.pdf(value).mean()) for value in values)
-        ours = Prior("x", d.MixtureSameFamily(weights, parts), (len(values),))
+        ours = ParameterPrior("x", d.MixtureSameFamily(weights, parts), (len(values),))
         assert ours.log_density(values) == pytest.approx(truth, abs=1e-6) and "log_prob" not in vars(parts)
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torchdpp.mcmc.space import Space
+from torchdpp.mcmc.space import SampledSpace
 from torchdpp.mcmc.target import State, Target
 
 
@@ -45,7 +45,7 @@ def _can_settle(current: State, proposed: State, log_u: float) -> bool:
     return log_u < proposed.lower - current.upper + room or proposed.upper - current.lower - room <= log_u
 
 
-def why_open(decision: Decision, space: Space) -> str:
+def why_open(decision: Decision, space: SampledSpace) -> str:
     """The widest of the four intervals that left a decision open, and what the user can do about it."""
     causes = []
     for state in (decision.current, decision.proposed):

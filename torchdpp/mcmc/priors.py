@@ -1,4 +1,4 @@
-"""Priors from ``torch.distributions``: in float64, with their true support, and as plain data."""
+"""Priors from ``torch.distributions``: in float64, and with their true support."""
 
 import math
 import weakref
@@ -21,7 +21,7 @@ _INTERVALS = (
 )
 
 
-class Prior:
+class ParameterPrior:
     """A distribution over one parameter of a given shape. One over single numbers applies to each element.
 
     Attributes:
@@ -66,22 +66,29 @@ class Prior:
         return total if math.isfinite(total) else -math.inf
 
 
-def _in_double(item: Any, validate: bool) -> Any:
+def _in_double(prior: Distribution, validate: bool) -> Any:
     """A copy on the CPU in float64. PyTorch would otherwise round the density to float32, or refuse the value."""
-    if isinstance(item, Tensor):
-        return item.detach().to("cpu", torch.float64 if item.is_floating_point() else None, copy=True)
-    if isinstance(item, Distribution | transforms.Transform | constraints.Constraint | nn.Module):
-        twin = object.__new__(type(item))
-        vars(twin).update(_in_double(vars(item), validate))
-        if isinstance(item, Distribution):
-            vars(twin)["_validate_args"] = validate
-        return twin
-    if isinstance(item, dict):
-        return {key: _in_double(value, validate) for key, value in item.items()}
-    if type(item) in (list, tuple):
-        return type(item)(_in_double(value, validate) for value in item)
-    # A transform keeps a weak reference to its inverse, which would lead back to the original.
-    return None if isinstance(item, weakref.ref) else item
+    # Once a density has been evaluated, each transform and its inverse refer to one another.
+    twins: dict[int, Any] = {}
+
+    def copied(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            return item.detach().to("cpu", torch.float64 if item.is_floating_point() else None, copy=True)
+        if isinstance(item, Distribution | transforms.Transform | constraints.Constraint | nn.Module):
+            if id(item) not in twins:
+                twin = twins[id(item)] = object.__new__(type(item))
+                vars(twin).update(copied(vars(item)))
+                if isinstance(item, Distribution):
+                    vars(twin)["_validate_args"] = validate
+            return twins[id(item)]
+        if isinstance(item, dict):
+            return {key: copied(value) for key, value in item.items()}
+        if type(item) in (list, tuple):
+            return type(item)(map(copied, item))
+        # In older PyTorch the reference to the inverse is weak, and would lead back to the original.
+        return None if isinstance(item, weakref.ref) else item
+
+    return copied(prior)
 
 
 def _support(prior: Any, name: str) -> tuple[Tensor, Tensor] | None:
@@ -145,67 +152,3 @@ def _ends(support: Any, name: str) -> tuple[Tensor, Tensor]:
         raise InputError(f"the prior of {name} must have a density on an interval, but its support is {support}")
     lower, upper = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     return torch.as_tensor(lower, dtype=torch.float64), torch.as_tensor(upper, dtype=torch.float64)
-
-
-# What a file may name: each class, with its constructor's arguments and the attributes that keep them.
-_ARGUMENTS: dict[type, tuple[str, ...]] = {
-    distributions.Beta: ("concentration1", "concentration0"),
-    distributions.Categorical: ("probs",),
-    distributions.Cauchy: ("loc", "scale"),
-    distributions.Chi2: ("df",),
-    distributions.Exponential: ("rate",),
-    distributions.FisherSnedecor: ("df1", "df2"),
-    distributions.Gamma: ("concentration", "rate"),
-    distributions.Gumbel: ("loc", "scale"),
-    distributions.HalfCauchy: ("scale",),
-    distributions.HalfNormal: ("scale",),
-    distributions.Independent: ("base_dist", "reinterpreted_batch_ndims"),
-    distributions.InverseGamma: ("concentration", "rate"),
-    distributions.Kumaraswamy: ("concentration1", "concentration0"),
-    distributions.Laplace: ("loc", "scale"),
-    distributions.LogNormal: ("loc", "scale"),
-    distributions.MixtureSameFamily: ("mixture_distribution", "component_distribution"),
-    distributions.MultivariateNormal: ("loc", "covariance_matrix"),
-    distributions.Normal: ("loc", "scale"),
-    distributions.Pareto: ("scale", "alpha"),
-    distributions.StudentT: ("df", "loc", "scale"),
-    distributions.TransformedDistribution: ("base_dist", "transforms"),
-    distributions.Uniform: ("low", "high"),
-    distributions.Weibull: ("scale", "concentration"),
-    transforms.AffineTransform: ("loc", "scale", "event_dim"),
-    transforms.ComposeTransform: ("parts",),
-    transforms.ExpTransform: (),
-    transforms.PowerTransform: ("exponent",),
-    transforms.SigmoidTransform: (),
-    transforms.SoftplusTransform: (),
-}
-_CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
-
-
-def describe_prior(prior: Distribution) -> dict[str, Any] | None:
-    """Plain data from which :func:`build_prior` makes the same distribution; None for one of another kind."""
-    try:
-        return _describe(prior)
-    except KeyError:
-        return None
-
-
-def _describe(item: Any) -> Any:
-    if isinstance(item, Tensor):
-        return item.detach().to("cpu", copy=True)
-    if isinstance(item, int | float):
-        return item if isinstance(item, int) else float(item)
-    if isinstance(item, list):
-        return [_describe(part) for part in item]
-    kind = type(item)
-    if kind.__module__.startswith("gpytorch.priors"):
-        kind = _CLASSES[kind.__name__.removesuffix("Prior")]
-    return {"type": kind.__name__, "arguments": [_describe(getattr(item, name)) for name in _ARGUMENTS[kind]]}
-
-
-def build_prior(description: Any) -> Any:
-    if isinstance(description, list):
-        return [build_prior(part) for part in description]
-    if isinstance(description, dict):
-        return _CLASSES[description["type"]](*build_prior(description["arguments"]))
-    return description

@@ -19,7 +19,7 @@ from torchdpp.mcmc.checkpoint import Checkpoint
 from torchdpp.mcmc.family import family_of
 from torchdpp.mcmc.ladders import METHODS, ladder_for
 from torchdpp.mcmc.posterior import Posterior, posterior_of
-from torchdpp.mcmc.space import Space
+from torchdpp.mcmc.space import SampledSpace
 from torchdpp.mcmc.starts import first_cursors
 from torchdpp.mcmc.target import Target
 from torchdpp.measures.counting import CountingMeasure
@@ -144,7 +144,7 @@ def _target(model: Any, realizations: Any, priors: Any, method: str, limit: int 
             )
         raise InputError(message)
     model = copy.deepcopy(model).double().requires_grad_(False)
-    space = Space(model, priors)
+    space = SampledSpace(model, priors)
     family = family_of(model, _checked(model, realizations), space)
     return Target(family, ladder_for(family, method, limit))
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchdpp.errors import InputError
 from torchdpp.kernels.parameters import constrained_parameters
-from torchdpp.mcmc.priors import Prior
+from torchdpp.mcmc.priors import ParameterPrior
 from torchdpp.variational.model import VariationalDPP
 
 
@@ -49,7 +49,7 @@ def slots_of(model: VariationalDPP) -> dict[str, Slot]:
     return dict(zip(names, slots, strict=True))
 
 
-class Space:
+class SampledSpace:
     """Maps a position in Rᵈ to parameter values, element by element, and sets them in the model.
 
     An element ranges over the interval that its prior and its own constraint both allow. With one finite end,
@@ -70,7 +70,7 @@ class Space:
                 raise InputError(f"there is a prior for {name!r}, which is not a parameter; {known}")
         # In the model's order, so that the order of the priors does not change the draws.
         self.slots = {name: slot for name, slot in slots.items() if name in priors}
-        self.priors = {name: Prior(name, priors[name], slot.shape) for name, slot in self.slots.items()}
+        self.priors = {name: ParameterPrior(name, priors[name], slot.shape) for name, slot in self.slots.items()}
         stops = np.cumsum([slot.raw.numel() for slot in self.slots.values()]).tolist()
         self.parts = dict(zip(self.slots, map(slice, [0, *stops], stops), strict=False))
         self.lower, self.upper = np.concatenate([self._interval(name) for name in self.slots], axis=1)

@@ -11,7 +11,7 @@ import torch
 from torchdpp.errors import InputError
 from torchdpp.mcmc.chain import Cursor
 from torchdpp.mcmc.proposal import Proposal
-from torchdpp.mcmc.space import Space, shown
+from torchdpp.mcmc.space import SampledSpace, shown
 from torchdpp.mcmc.target import State, Target
 from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.numerics.inputs import as_real
@@ -45,7 +45,7 @@ def first_cursors(target: Target, start: Any, chains: int, seed: int) -> list[Cu
     return cursors
 
 
-def _given(space: Space, start: Any, own: np.ndarray, chains: int) -> np.ndarray:
+def _given(space: SampledSpace, start: Any, own: np.ndarray, chains: int) -> np.ndarray:
     """The values (chains, d) that the user chose, and NaN for the others."""
     given = np.full((chains, space.dim), np.nan)
     if isinstance(start, Mapping):
@@ -108,14 +108,14 @@ def _sizes(values: np.ndarray, spread: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(spread), np.where(values == 0, 1.0, np.abs(values)), spread)
 
 
-def _units(space: Space, values: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _units(space: SampledSpace, values: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """The change of position that moves each value by about its own size; at most 1 in a logarithm."""
     _, log_slopes = space.values(space.position(values))
     units = _sizes(values, spread) / np.exp(log_slopes)
     return np.where(np.isinf(space.lower) & np.isinf(space.upper), units, np.minimum(units, 1.0))
 
 
-def _within(space: Space, values: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _within(space: SampledSpace, values: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """The values, with those outside their interval moved a little way into it."""
     moved = values.copy()
     for index in np.flatnonzero(~space.inside(values)):
@@ -138,7 +138,7 @@ def _center(target: Target, values: np.ndarray, free: np.ndarray, spread: np.nda
     return space.values(position)[0], units
 
 
-def _climb(space: Space, position: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _climb(space: SampledSpace, position: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, float, float]:
     """Along a line, about the prior's mode, its width as a multiple of ``direction``, and the log-density gained."""
 
     def density(at: np.ndarray) -> float:

@@ -8,7 +8,7 @@ import torch
 
 from torchdpp.errors import InputError
 from torchdpp.mcmc.family import Family
-from torchdpp.mcmc.ladders import Ladder, Memo
+from torchdpp.mcmc.rungs import Ladder, Memo
 
 # What extreme parameters can cause. The interval then stays as wide as it was.
 _FAILURES = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
