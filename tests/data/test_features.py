@@ -1,6 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 
+from torchdpp.data import read_subsets
+from torchdpp.data.candidates import read_candidates
 from torchdpp.data.features import read_features
 
 
@@ -49,3 +52,60 @@ def test_arrays(tmp_path):
 def test_faults(tmp_path, text, options, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, text, **options)
+
+
+def as_catalog(path, **options):
+    baskets = path.with_name("baskets.txt")
+    baskets.write_text("p q\nq\n")
+    return read_subsets(baskets, features=path, id="name", **options).features
+
+
+READERS = {
+    "features": lambda path, **options: read_features(path, **options).values,
+    "candidates": lambda path, **options: read_candidates(path, **options).features,
+    "catalog": as_catalog,
+}
+MIXED = """n,name,row id,sku,zip,score,e1,e2
+1,p,9,20,30,0.5,6,7
+2,q,4,21,35,0.1,2,8
+3,r,6,29,31,0.2,1,3
+4,s,5,24,33,0.9,4,4
+"""
+
+
+@pytest.mark.parametrize(
+    ("reader", "first_row"),
+    [("features", [20, 30, 0.5, 6, 7]), ("candidates", [6, 7]), ("catalog", [1, 30, 0.5, 6, 7])],
+)
+def test_what_each_reader_leaves_out(write, reader, first_row):
+    assert READERS[reader](write(MIXED))[0].tolist() == first_row
+
+
+@pytest.mark.parametrize("reader", READERS.values(), ids=READERS)
+def test_all_readers_take_wildcards_and_doubt_only_their_own_guess(write, reader):
+    assert reader(write(MIXED), columns=["e*", "zip"])[0].tolist() == [6, 7, 30]
+    faulty = write(MIXED.replace("2,8", "2,oops"))
+    with pytest.raises(ValueError, match=r"line 3: column 'e2' has 'oops'.*; if this column is not a feature"):
+        reader(faulty)
+    with pytest.raises(ValueError, match=r"which is not a finite number$"):
+        reader(faulty, columns=["e1", "e2"])
+
+
+def test_a_faulty_score_is_not_put_down_to_the_features(write):
+    with pytest.raises(ValueError, match=r"column 'score' has 'high', which is not a finite number$"):
+        read_candidates(write(MIXED.replace("0.1", "high")), score="score")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("reader", READERS.values(), ids=READERS)
+def test_an_infinite_id_is_left_out_quietly(write, reader):
+    assert reader(write("name,row id,a\np,1,0.5\nq,inf,1.5\n")).tolist() == [[0.5], [1.5]]
+
+
+def test_embeddings_are_read_whole_but_never_spelled_out(tmp_path):
+    pytest.importorskip("pyarrow")
+    vectors = np.arange(300, dtype=np.float32).reshape(3, 100) / 4
+    pd.DataFrame({"embedding": list(vectors), "price": [1.5, 2.5, 0.5]}).to_parquet(tmp_path / "a.parquet")
+    assert read_candidates(tmp_path / "a.parquet").features.tolist() == vectors.tolist()
+    items = read_features(tmp_path / "a.parquet")
+    assert items.columns == ("price",) and items.labels[0] == "[0 0.25 0.5 ... 24.25 24.5 24.75]"

@@ -210,6 +210,18 @@ def test_faults_in_the_features(refused, write, table, message):
     assert message in refused("basket,item\nA,a\nB,007\n", **options)
 
 
+def test_messages_keep_the_names_of_files_and_columns(refused, write):
+    ragged = refused("basket,item\n1,a\n2,b,c\n3,a\n", "May; June.csv")
+    assert "May; June.csv, line 3: this row has 3 cells" in ragged and "set data.layout=lines" in ragged
+    table = write("id,data.name,x\na,A,1.5\nb,B,2.5\n", "data.sheet.csv")
+    note = read_subsets(write("a b\nb\n"), features=table).notes[-1]
+    assert note.startswith(f"{table}: ") and "leaving out 'data.name'" in note
+    assert f"{table}: data.features_format.sheet is set" in refused(
+        "a b\nb\n", features=table, features_format={"sheet": "A"}
+    )
+    assert refused("a b\nb\n", features=3).startswith("data.features must be the path")
+
+
 def test_the_registries():
     path = shared_file("apparel.csv")
     assert contents(read_subsets(path)) == [line.split() for line in path.read_text().splitlines()]

@@ -1,4 +1,12 @@
-"""Reading point patterns and subsets from files, and the data that ships with the package."""
+"""Reading point patterns and subsets from files, and the data that ships with the package.
+
+A file becomes a ``table`` through ``files``: ``text`` or ``binary`` gives its cells, and ``layout`` finds the header.
+``cells``, ``names``, ``notation`` and ``ids`` say what the cells mean. Three families of readers build on that:
+
+- points: ``patterns``, with ``coordinates``, ``spatstat`` and ``groups``;
+- baskets: ``subsets``, with the ``basket_`` files and ``catalog``;
+- items: ``features``, and ``candidates`` with ``verbatim``.
+"""
 
 from torchdpp.data.datasets import caveolae
 from torchdpp.data.groups import PatternGroup

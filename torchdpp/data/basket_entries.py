@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from torchdpp.data.cells import as_text, shown
+from torchdpp.data.cells import shown
 from torchdpp.errors import InputError
 
 Layout = Literal["long", "lines"]
@@ -53,32 +53,3 @@ class Entries:
     def first(self, item: int) -> int:
         """The first entry of an item."""
         return int((self.items == item).argmax())
-
-
-def coded(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """A code for each cell, and the ids coded, as first typed. "" stands for an empty cell."""
-    import pandas as pd
-
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    ids = distinct.tolist()
-    if set(map(type, ids)) <= {str} and "".join(ids).isascii():
-        return codes, ids
-    # 7 and "7" in a sheet are one id, as are two ways to store an accent.
-    merged, _ = pd.factorize(np.array([as_text(cell) for cell in ids], dtype=object))
-    firsts = np.unique(merged, return_index=True)[1].tolist()
-    return merged[codes], [ids[at] if isinstance(ids[at], str) else as_text(ids[at]) for at in firsts]
-
-
-def first_rounded(cells: np.ndarray) -> int | None:
-    """The first cell that is a float too large to have kept an id's last digits."""
-    if cells.dtype == object:
-        if float not in set(map(type, cells)):
-            return None
-        cells = np.array([cell if isinstance(cell, float) else 0.0 for cell in cells])
-    if cells.dtype.kind != "f":
-        return None
-    rounded = np.abs(cells) > 2.0 ** (np.finfo(cells.dtype).nmant + 1)
-    return int(rounded.argmax()) if rounded.any() else None
-
-
-ROUNDED = "an id is stored as a floating-point number so large that digits are lost; store ids as text"

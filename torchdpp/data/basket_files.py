@@ -5,20 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from torchdpp.data.arrays import parquet_frame
 from torchdpp.data.basket_entries import Entries, Request
 from torchdpp.data.basket_lines import line_entries
 from torchdpp.data.basket_table import find_header, long_table, names_both, table_entries
 from torchdpp.data.basket_text import refuse_packed, split_ids
+from torchdpp.data.binary import parquet_frame, read_workbook
 from torchdpp.data.cells import as_cell, as_text, listed
-from torchdpp.data.decoding import decode
-from torchdpp.data.delimited import without_declaration
 from torchdpp.data.files import File, check_selectors, read_table
-from torchdpp.data.grid import Grid
 from torchdpp.data.names import in_role, numbered_slots
 from torchdpp.data.options import Options
-from torchdpp.data.table import Table
-from torchdpp.data.workbooks import read_workbook
+from torchdpp.data.table import Grid, Table
+from torchdpp.data.text import decode, without_declaration
 from torchdpp.errors import InputError
 
 

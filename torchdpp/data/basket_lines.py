@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdpp.data.basket_entries import ROUNDED, Entries, Request, coded, first_rounded
-from torchdpp.data.basket_text import SEPARATOR_NAMES
+from torchdpp.data.basket_entries import Entries, Request
 from torchdpp.data.cells import as_text, folded, kind, listed, shown
-from torchdpp.data.grid import Grid
+from torchdpp.data.ids import ROUNDED, coded, first_repeat, first_rounded
 from torchdpp.data.names import in_role, matches, numbered_slots
-from torchdpp.data.options import Options
+from torchdpp.data.options import SEPARATOR_NAMES, Options
+from torchdpp.data.table import Grid
 from torchdpp.errors import InputError
 
 _COMMENT = re.compile(r"#+(?:\s|$)|```")
@@ -132,10 +132,10 @@ def _labels(grid: Grid, rows: np.ndarray, column: int) -> list[str]:
     codes, labels = coded(grid.column(column, 0)[rows])
     if "" in labels:
         raise grid.error("the basket's own id is missing", rows[(codes == labels.index("")).argmax()])
-    if len(labels) < len(rows):
-        later = int((codes != np.arange(len(rows))).argmax())
+    if repeat := first_repeat(codes):
+        earlier, later = repeat
         raise grid.error(
-            f"basket {shown(labels[codes[later]])} is also on {grid.unit} {grid.lines[rows[codes[later]]]}; "
+            f"basket {shown(labels[earlier])} is also on {grid.unit} {grid.lines[rows[earlier]]}; "
             "set data.layout=long if each row holds one item",
             rows[later],
         )

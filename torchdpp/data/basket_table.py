@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchdpp.data.basket_entries import ROUNDED, Entries, Request, coded, first_rounded
+from torchdpp.data.basket_entries import Entries, Request
 from torchdpp.data.basket_text import HEADER_ROWS
-from torchdpp.data.cells import as_text, kind, listed, shown
-from torchdpp.data.grid import Grid
+from torchdpp.data.cells import as_text, kind, listed
 from torchdpp.data.layout import tabulate
 from torchdpp.data.names import in_role, matches
 from torchdpp.data.options import Options
-from torchdpp.data.table import Table
-from torchdpp.errors import InputError
+from torchdpp.data.table import Grid, Table
 
 _SAMPLE_ROWS = 2000
 
@@ -62,13 +60,8 @@ def long_table(grid: Grid, header: int | None, options: Options) -> Table:
         line = int(grid.lines[header])
     elif line is True or (line is None and _starts_with_names(grid)):
         line = int(grid.lines[0])
-    try:
-        table = tabulate(grid, replace(options, header=line or False))
-    except InputError as error:
-        if "this row has" not in str(error):
-            raise
-        cause = str(error).partition("; ")[0]
-        raise InputError(f"{cause}; mend it, or set data.layout=lines if each row is a whole basket") from None
+    if_ragged = "mend it, or set data.layout=lines if each row is a whole basket"
+    table = tabulate(grid, replace(options, header=line or False), if_ragged)
     if line is None:
         table.notes.append(f"Found no header, so the data start on {table.place(0)}.")
     return table
@@ -89,14 +82,8 @@ def _starts_with_names(grid: Grid) -> bool:
 
 def table_entries(table: Table, request: Request) -> Entries:
     by_basket, by_item = _columns(table, request)
-    for column in (by_basket, by_item):
-        if (row := first_rounded(table.columns[column])) is not None:
-            raise table.error(ROUNDED, row)
-    owners, labels = coded(table.columns[by_basket])
-    if "" in labels:
-        row = int((owners == labels.index("")).argmax())
-        raise table.error(f"column {shown(table.names[by_basket])} is empty, and every row needs its basket", row)
-    items, ids = coded(table.columns[by_item])
+    owners, labels = table.ids(by_basket, needed="every row needs its basket")
+    items, ids = table.ids(by_item)
     entries = Entries(
         table.source,
         "long",

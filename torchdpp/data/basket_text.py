@@ -6,13 +6,12 @@ from dataclasses import replace
 
 from torchdpp.data.basket_entries import Entries
 from torchdpp.data.cells import shown
-from torchdpp.data.delimited import split_text, without_declaration
-from torchdpp.data.grid import Grid
 from torchdpp.data.names import in_role, matches
-from torchdpp.data.options import SEPARATORS, Options
+from torchdpp.data.options import SEPARATOR_NAMES, Options
+from torchdpp.data.table import Grid
+from torchdpp.data.text import split_text, without_declaration
 from torchdpp.errors import InputError
 
-SEPARATOR_NAMES = {mark: word for word, mark in SEPARATORS.items()}
 HEADER_ROWS = 30
 _MARKS = "\t;,|"
 _QUOTED = re.compile(r'(?<![^\s,;|])"[^"]*"')

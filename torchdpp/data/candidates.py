@@ -1,6 +1,5 @@
 """The reader for ``torchdpp select``: features and scores, from a table whose other columns are the user's own."""
 
-import fnmatch
 import os
 import re
 from collections.abc import Sequence
@@ -10,24 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.data.cells import as_text, folded, kind, listed, shown
-from torchdpp.data.coordinates import refuse_totals
-from torchdpp.data.features import announced, numbers_rows
+from torchdpp.data.binary import parquet_vectors
+from torchdpp.data.cells import as_text, kind, shown
+from torchdpp.data.features import check_item_rows, choose_features, default_label, has_fractions, holds_ids
 from torchdpp.data.files import open_file
-from torchdpp.data.names import is_identifier, matches
+from torchdpp.data.names import is_code, is_score
 from torchdpp.data.notation import read_numbers
 from torchdpp.data.options import Options, as_name, as_names
 from torchdpp.data.table import Table
 from torchdpp.data.verbatim import Original
-from torchdpp.errors import InputError
 
-_SCORE = re.compile(r"(?:.* )?(?:score|relevance)|(?:log )?quality")
-_CODE = re.compile(
-    r"(?:.* )?(?:[ugp]?u?id|key|code|sku|isbn|ean|upc|zip|postcode|phone|date|timestamp|label|class)"
-    # A date as a count of days or seconds would outweigh every feature.
-    r"|(?:.* )?(?:created|updated|modified|published|posted) (?:at|on|time|utc)"
-    r"|(?:last )?(?:created|updated|modified|published|posted)"
-)
 # A leading zero, or more digits than any measurement has.
 _SERIAL = re.compile(r"0\d+|\d{13,}")
 
@@ -64,73 +55,49 @@ def read_candidates(
         reading: The encoding, the separator and so on.
     """
     names, roles = as_names(columns, "columns"), {"score": as_name(score, "score"), "label": as_name(label, "label")}
-    wanted = [*(names or ()), *(role for role in roles.values() if role != "null")]
-    options = Options.checked(**reading, wanted=wanted)
-    original = Original(open_file(path), options)
-    table, vectors = original.table, original.vectors()
-    if table.sizes:
-        raise table.error("the array has an axis too many; it must be (N, d), with a row for each item")
+    options = Options.checked(**reading, columns=names, labels=roles.values())
+    file = open_file(path)
+    original = Original(file, options)
+    table, vectors = original.table, parquet_vectors(file.data, file.source) if file.format == "parquet" else {}
+    check_item_rows(table)
     by_score, by_label = (table.find_optional(column, role) for role, column in roles.items())
     free = [column for column in range(len(table.names)) if column not in (by_score, by_label)]
-    if names is None:
-        chosen = announced(table, free, [column for column in free if column in vectors] or _inferred(table, free))
-    else:
-        chosen = _named(table, names, free)
+    embeddings = [column for column in free if column in vectors]
+    chosen = choose_features(table, names, free, lambda numeric: embeddings or _measurements(table, numeric))
     unused = sorted(set(free) - set(chosen))
-    if by_score is None and (likely := [c for c in unused if _SCORE.fullmatch(_words(table.names[c]))]):
+    if by_score is None and (likely := [column for column in unused if is_score(table.names[column])]):
         table.notes.append(f"No scores are used; data.score={table.names[likely[0]]} would favor its high values.")
 
     plain, scored = [column for column in chosen if column not in vectors], [] if by_score is None else [by_score]
-    try:
-        values = read_numbers(table, plain + scored, options.decimal) if plain + scored else np.empty((len(table), 0))
-    except InputError as error:
-        if names is None and not table.bare and any(f"column {shown(table.names[c])} has" in str(error) for c in plain):
-            raise InputError(f"{error}; if this column is not a feature, list those that are in data.columns") from None
-        raise
-    if plain:
-        refuse_totals(table, values)
+    values = np.empty((len(table), 0))
+    if plain or scored:
+        guessed = plain if names is None else ()
+        values = read_numbers(table, plain + scored, options.decimal, guessed=guessed, totals=bool(plain))
     blocks = [values[:, : len(plain)], *(_whole(table, c, vectors[c]) for c in chosen if c in vectors)]
     if by_label is None:
-        by_label = next((c for c in unused if c not in vectors and (not table.is_numeric(c) or _is_id(table, c))), None)
+        by_label = default_label(table, [column for column in unused if column not in vectors], _is_id)
     scores = torch.from_numpy(values[:, -1].copy()) if scored else None
     return Candidates(torch.from_numpy(np.concatenate(blocks, axis=1)), scores, by_label, original)
 
 
-def _named(table: Table, names: list[str], free: list[int]) -> list[int]:
-    chosen = []
-    for name in names:
-        pattern = folded(name).replace("[", "[[]")
-        is_pattern = ("*" in name or "?" in name) and not matches(name, table.names)
-        fitting = [c for c in free if fnmatch.fnmatchcase(folded(table.names[c]), pattern)] if is_pattern else []
-        chosen += fitting or [table.find(name, "columns")]
-    if len(set(chosen)) < len(chosen):
-        raise table.error(f"data.columns must name different columns, not {listed(names)}")
-    return chosen
-
-
-def _inferred(table: Table, free: list[int]) -> list[int]:
-    numeric = [column for column in free if table.is_numeric(column) and not _is_id(table, column)]
-    others = [column for column in numeric if not _SCORE.fullmatch(_words(table.names[column]))]
+def _measurements(table: Table, numeric: list[int]) -> list[int]:
+    measured = [column for column in numeric if not _is_id(table, column)]
+    others = [column for column in measured if not is_score(table.names[column])]
     # Several scores and nothing else, as in a table of marks, are the features.
-    return others or (numeric if len(numeric) > 1 else [])
+    return others or (measured if len(measured) > 1 else [])
 
 
 def _is_id(table: Table, column: int) -> bool:
     """Whether a column numbers, codes or dates the rows: whole numbers that are named or spelled as such."""
-    if table.bare or numbers_rows(table, column):
-        return not table.bare
-    cells, name = table.columns[column], _words(table.names[column])
-    if cells.dtype.kind == "f" and (cells % 1 > 0).any():
+    if holds_ids(table, column):
+        return True
+    cells = table.columns[column]
+    if table.bare or (cells.dtype.kind == "f" and has_fractions(cells)):
         return False
-    texts = [as_text(cell) for cell in cells[:: max(1, len(cells) // 500)].tolist()]
+    texts = [as_text(cell) for cell in table.sample(column).tolist()]
     if not all(text.isdigit() for text in texts if kind(text) == "number"):
         return False
-    return is_identifier(name) or _CODE.fullmatch(name) is not None or any(map(_SERIAL.fullmatch, texts))
-
-
-def _words(name: str) -> str:
-    """A name such as "userId" or "BM25_score" as lower-case words."""
-    return " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
+    return is_code(table.names[column]) or any(map(_SERIAL.fullmatch, texts))
 
 
 def _whole(table: Table, column: int, vectors: np.ndarray) -> np.ndarray:

@@ -1,43 +1,35 @@
 """The table of item features, keyed by id."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
+import torch
 
-from torchdpp.data.basket_entries import ROUNDED, coded, first_rounded
-from torchdpp.data.cells import listed, shown
-from torchdpp.data.coordinates import refuse_totals
+from torchdpp.data.cells import shown
+from torchdpp.data.features import Features, check_item_rows, choose_features, holds_ids
 from torchdpp.data.files import open_file, read_table
+from torchdpp.data.ids import first_repeat
 from torchdpp.data.names import in_role, is_identifier, matches
-from torchdpp.data.notation import read_numbers, rough_numbers
+from torchdpp.data.notation import read_numbers
 from torchdpp.data.options import Options
 from torchdpp.data.table import Table
 from torchdpp.errors import InputError
 
 FORMAT_KEYS = ("encoding", "separator", "header", "sheet", "name")
-_FORMAT_KEY = re.compile(rf"\bdata\.(?=(?:{'|'.join(FORMAT_KEYS)})\b)")
-
-
-@dataclass(frozen=True)
-class Catalog:
-    """Distinct ids with finite features (N, d). ``where`` says, for a message, where the ids were found."""
-
-    ids: list[str]
-    values: np.ndarray
-    columns: tuple[str, ...]
-    where: str
-    notes: list[str]
+# A key stands alone, unlike a quoted column or a file that happens to be named like one.
+_FORMAT_KEY = re.compile(rf"(?<!\S)data\.(?=(?:{'|'.join(FORMAT_KEYS)})(?:[ =,]|$))")
 
 
 def read_catalog(
     path: Any, key: str | None, columns: list[str] | None, item_column: str | None, file_format: dict[str, Any]
-) -> Catalog:
-    """``key`` names the column of ids, which otherwise may be named as the baskets' ``item_column`` is."""
+) -> tuple[Features, str]:
+    """Features whose labels are distinct ids, and for a message, where those were found.
+
+    ``key`` names the column of ids, which otherwise may be named as the baskets' ``item_column`` is.
+    """
     try:
-        options = Options.checked(**file_format, wanted=[*(columns or ()), key])
-        table = read_table(open_file(path), options)
+        options = Options.checked(**file_format, columns=columns, labels=[key])
+        table = read_table(open_file(path, "data.features"), options)
         return _catalog(table, key, columns, item_column, options.decimal)
     except InputError as error:
         raise type(error)(_own_keys(str(error))) from None
@@ -45,28 +37,35 @@ def read_catalog(
 
 def _own_keys(message: str) -> str:
     """The shared reader names the options of the main file."""
-    return _FORMAT_KEY.sub("data.features_format.", message).replace("data.path must", "data.features must")
+    return _FORMAT_KEY.sub("data.features_format.", message)
 
 
 def _catalog(
     table: Table, key: str | None, columns: list[str] | None, item_column: str | None, decimal: str | None
-) -> Catalog:
-    if table.sizes:
-        raise table.error("the array has an axis too many; features are (N, d), with a row for each item")
+) -> tuple[Features, str]:
+    check_item_rows(table)
     by_id = table.find_optional(key, "id")
     if by_id is None and table.bare:
         ids, where = list(map(str, range(len(table)))), f"the row numbers of {table.source}, from 0"
         table.notes.append("The array names no items, so the ids are its row numbers from 0; data.id picks a column.")
     else:
         by_id = _id_column(table, item_column) if by_id is None else by_id
-        ids, where = _ids(table, by_id), f"column {table.listed([by_id])} of {table.source}"
-    chosen = _inferred(table, by_id) if columns is None else [table.find(name, "columns") for name in columns]
-    if len(set(chosen)) < len(chosen):
-        raise table.error(f"data.columns must name different columns, not {table.listed(chosen)}")
-    values = read_numbers(table, chosen, decimal)
-    refuse_totals(table, values)
-    notes = [f"{table.source}: {_own_keys(note)}" for note in table.notes]
-    return Catalog(ids, values, tuple(table.names[column] for column in chosen), where, notes)
+        ids, where = _distinct_ids(table, by_id), f"column {table.listed([by_id])} of {table.source}"
+    free = [column for column in range(len(table.names)) if column != by_id]
+
+    def keep(numeric: list[int]) -> list[int]:
+        # The ids have their column already, so another that counts the rows may be a rank.
+        return [column for column in numeric if not holds_ids(table, column, is_id_name=_is_key, counters=False)]
+
+    chosen = choose_features(table, columns, free, keep)
+    values = read_numbers(table, chosen, decimal, guessed=chosen if columns is None else ())
+    names = tuple(table.names[column] for column in chosen)
+    notes = tuple(f"{table.source}: {_own_keys(note)}" for note in table.notes)
+    return Features(torch.from_numpy(values), names, None if by_id is None else table.names[by_id], ids, notes), where
+
+
+def _is_key(name: str) -> bool:
+    return is_identifier(name) or bool(in_role("item", [name]))
 
 
 def _id_column(table: Table, item_column: str | None) -> int:
@@ -81,35 +80,13 @@ def _id_column(table: Table, item_column: str | None) -> int:
     return column
 
 
-def _ids(table: Table, column: int) -> list[str]:
-    if (row := first_rounded(table.columns[column])) is not None:
-        raise table.error(ROUNDED, row)
-    codes, ids = coded(table.columns[column])
-    if "" in ids:
-        row = int((codes == ids.index("")).argmax())
-        raise table.error(f"column {table.listed([column])} is empty, and every item needs its id", row)
-    if len(ids) < len(codes):
-        later = int((codes != np.arange(len(codes))).argmax())
+def _distinct_ids(table: Table, column: int) -> list[str]:
+    codes, ids = table.ids(column, needed="every item needs its id")
+    if repeat := first_repeat(codes):
+        earlier, later = repeat
         raise table.error(
-            f"item {shown(ids[codes[later]])} is also on {table.place(codes[later])}; give each item one row, "
+            f"item {shown(ids[earlier])} is also on {table.place(earlier)}; give each item one row, "
             f"or set data.id if the ids are not in column {table.listed([column])}",
             later,
         )
     return ids
-
-
-def _inferred(table: Table, by_id: int | None) -> list[int]:
-    def is_key(column: int) -> bool:
-        named = is_identifier(table.names[column]) or in_role("item", [table.names[column]])
-        return (column == 0 and table.row_names) or bool(named and not (rough_numbers(table, column) % 1 > 0).any())
-
-    free = [column for column in range(len(table.names)) if column != by_id]
-    chosen = [column for column in free if table.is_numeric(column) and not is_key(column)]
-    if not chosen:
-        raise table.error(f"found no features among the columns {listed(table.names)}; set data.columns")
-    if not table.bare:
-        left = sorted(set(free) - set(chosen))
-        names = listed([table.names[column] for column in chosen], most=8)
-        rest = f", leaving out {table.listed(left)}" if left else ""
-        table.notes.append(f"Took {names} as the features{rest}; data.columns picks others.")
-    return chosen

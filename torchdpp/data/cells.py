@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, Literal
 
+import numpy as np
+
 Cell = str | int | float
 """Text without its padding, "" for an empty cell, or a number that the file stored as one."""
 
@@ -27,6 +29,7 @@ SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _LOOKALIKES = {"-": "−–‐‑－", " ": "\u00a0\u202f\u2009\u2007", "'": "’", ".": "．", "+": "＋"}
 _MISSING = re.compile(r"n/?a|<na>|null|none|[+-]?(?:nan|inf|infinity)|[-—?.]+|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 _NUMERAL = re.compile(r"[-+.,(<>~≈]*\s*\d")
+_LONG_VECTOR = 16
 
 
 def plain(text: str) -> str:
@@ -66,6 +69,10 @@ def as_cell(value: Any) -> Cell:
         return "" if value != value else float(value)
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.size > _LONG_VECTOR:
+        # Spelling out each embedding of a table would take far longer than all the rest of reading it.
+        ends = [f"{number:.8g}" for number in value.ravel()[[0, 1, 2, -3, -2, -1]].tolist()]
+        return f"[{' '.join(ends[:3])} ... {' '.join(ends[3:])}]"
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace").strip()
     return "" if value is None else str(value).strip()

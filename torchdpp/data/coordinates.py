@@ -1,16 +1,12 @@
 """Which columns of a table are coordinates, and which rows make up each pattern."""
 
-import re
-
 import numpy as np
 
-from torchdpp.data.cells import as_text, folded, listed, shown
+from torchdpp.data.cells import folded, listed, shown
 from torchdpp.data.groups import Points
 from torchdpp.data.names import axis_of, is_degrees, is_identifier
 from torchdpp.data.notation import read_numbers, rough_numbers
 from torchdpp.data.table import Table
-
-_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average):?")
 
 
 def table_points(
@@ -35,7 +31,6 @@ def table_points(
                 f"data.group, not {listed(columns)}"
             )
     values = read_numbers(table, axes, decimal)
-    refuse_totals(table, values)
     names = tuple(table.names[axis] for axis in axes)
     if any(map(is_degrees, names)):
         table.notes.append("Longitude and latitude are taken as plane coordinates; project them for true distances.")
@@ -113,21 +108,6 @@ def _is_code(values: np.ndarray) -> bool:
     if len(values) < 4 or (values != values.round()).any():
         return False
     return 2 * len(np.unique(values)) <= len(values) or bool((values[1:] >= values[:-1]).all())
-
-
-def refuse_totals(table: Table, values: np.ndarray) -> None:
-    """A spreadsheet's row of totals would pass for a far-away point or item."""
-    if table.bare or len(table) < 3:
-        return
-    titled = any(
-        _SUMMARY.fullmatch(folded(as_text(cells[-1]))) and cells[-1] not in cells[:-1]
-        for cells in table.columns
-        if cells.dtype == object
-    )
-    with np.errstate(all="ignore"):
-        summed = len(table) > 6 and values[-1].all() and np.allclose(values[:-1].sum(0), values[-1], 1e-7, 0)
-    if titled or summed:
-        raise table.error("this looks like a row of totals; remove it", len(table) - 1)
 
 
 def _split(

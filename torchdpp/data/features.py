@@ -1,17 +1,17 @@
-"""The reader of features: a table or an array with a row for each item."""
+"""Tables with a row for each item: the plain reader, and the steps that every reader of features takes."""
 
+import fnmatch
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.data.cells import as_text, listed, shown
-from torchdpp.data.coordinates import refuse_totals
+from torchdpp.data.cells import as_text, folded, listed, shown
 from torchdpp.data.files import open_file, read_table
-from torchdpp.data.names import is_identifier
+from torchdpp.data.names import is_identifier, matches
 from torchdpp.data.notation import read_numbers, rough_numbers
 from torchdpp.data.options import Options, as_name, as_names
 from torchdpp.data.table import Table
@@ -51,7 +51,7 @@ def read_features(
     """Read features from any format that :func:`read_patterns` reads tables from, with the same options.
 
     Args:
-        columns: The features. By default every numeric column other than ids and row numbers.
+        columns: The features, perhaps with wildcards. By default the numeric columns other than ids and row numbers.
         label: The column that names the items. By default the first of ids or text that is not a feature.
     """
     names, label = as_names(columns, "columns"), as_name(label, "label")
@@ -62,24 +62,17 @@ def read_features(
         header=header,
         sheet=sheet,
         name=name,
-        wanted=[*(names or ()), None if label == "null" else label],
+        columns=names,
+        labels=[label],
     )
     table = read_table(open_file(path), options)
-    if table.sizes:
-        raise table.error("the array has an axis too many; features are (N, d), with a row for each item")
+    check_item_rows(table)
     by_label = table.find_optional(label, "label")
     free = [column for column in range(len(table.names)) if column != by_label]
-    if names is None:
-        chosen = _inferred(table, free)
-    else:
-        chosen = [table.find(column, "columns") for column in names]
-        if len(set(chosen)) < len(chosen):
-            raise table.error(f"data.columns must name different columns, not {listed(names)}")
-    values = read_numbers(table, chosen, options.decimal)
-    refuse_totals(table, values)
+    chosen = choose_features(table, names, free, lambda numeric: [c for c in numeric if not holds_ids(table, c)])
+    values = read_numbers(table, chosen, options.decimal, guessed=chosen if names is None else ())
     if by_label is None:
-        unused = sorted(set(free) - set(chosen))
-        by_label = next((c for c in unused if not table.is_numeric(c) or numbers_rows(table, c)), None)
+        by_label = default_label(table, sorted(set(free) - set(chosen)), holds_ids)
     return Features(
         torch.from_numpy(values),
         tuple(table.names[column] for column in chosen),
@@ -89,13 +82,25 @@ def read_features(
     )
 
 
-def _inferred(table: Table, free: list[int]) -> list[int]:
-    chosen = [column for column in free if table.is_numeric(column) and not numbers_rows(table, column)]
-    return announced(table, free, chosen)
+def check_item_rows(table: Table) -> None:
+    """Refuse a stack of tables."""
+    if table.sizes:
+        raise table.error("the array has an axis too many; features are (N, d), with a row for each item")
 
 
-def announced(table: Table, free: list[int], chosen: list[int]) -> list[int]:
-    """The columns that were inferred to be the features, after a note on them and on the rest of ``free``."""
+def choose_features(
+    table: Table, names: list[str] | None, free: list[int], keep: Callable[[list[int]], list[int]]
+) -> list[int]:
+    """The columns of features: those named, or else a guess, with a note.
+
+    Args:
+        names: The user's names, which may have the wildcards * and ?.
+        free: The columns that have no other role. Wildcards and guesses take only these.
+        keep: Picks the features, given the free columns that are numeric.
+    """
+    if names is not None:
+        return _named(table, names, free)
+    chosen = keep([column for column in free if table.is_numeric(column)])
     if not chosen:
         raise table.error(f"found no features among the columns {listed(table.names)}; set data.columns")
     if not table.bare:
@@ -110,13 +115,42 @@ def announced(table: Table, free: list[int], chosen: list[int]) -> list[int]:
     return chosen
 
 
-def numbers_rows(table: Table, column: int) -> bool:
-    """Whether a column holds ids. A name is not enough: a "body mass index" is a feature."""
-    if table.bare or not (column == 0 or is_identifier(table.names[column])):
+def _named(table: Table, names: list[str], free: list[int]) -> list[int]:
+    chosen = []
+    for name in names:
+        pattern = folded(name).replace("[", "[[]")
+        is_pattern = ("*" in name or "?" in name) and not matches(name, table.names)
+        fitting = [c for c in free if fnmatch.fnmatchcase(folded(table.names[c]), pattern)] if is_pattern else []
+        chosen += fitting or [table.find(name, "columns")]
+    if len(set(chosen)) < len(chosen):
+        raise table.error(f"data.columns must name different columns, not {listed(names)}")
+    return chosen
+
+
+def default_label(table: Table, unused: list[int], is_id: Callable[[Table, int], bool]) -> int | None:
+    """The first of the unused columns that holds text or ids."""
+    return next((column for column in unused if not table.is_numeric(column) or is_id(table, column)), None)
+
+
+def holds_ids(
+    table: Table, column: int, *, is_id_name: Callable[[str], bool] = is_identifier, counters: bool = True
+) -> bool:
+    """Whether a column holds row names, or whole numbers that are named as ids.
+
+    A name is not enough: a "body mass index" is a feature. With ``counters``, a first column that counts the rows
+    holds ids under any name.
+    """
+    if table.bare:
         return False
     if column == 0 and table.row_names:
         return True
+    if is_id_name(table.names[column]):
+        return not has_fractions(rough_numbers(table, column))
+    if not (counters and column == 0 and len(table.names) > 1 and len(table) > 3):
+        return False
     values = rough_numbers(table, column)
-    if is_identifier(table.names[column]):
-        return not (values % 1 > 0).any()
-    return len(table.names) > 1 and len(values) > 3 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values)))
+
+
+def has_fractions(values: np.ndarray) -> bool:
+    return bool((values > np.floor(values)).any())

@@ -5,15 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from torchdpp.data.arrays import read_npy, read_parquet
-from torchdpp.data.decoding import decode
-from torchdpp.data.delimited import split_text
-from torchdpp.data.grid import Grid
+from torchdpp.data.binary import frame_table, parquet_frame, read_npy, read_r_object, read_workbook
 from torchdpp.data.layout import tabulate
 from torchdpp.data.options import Options
-from torchdpp.data.robjects import frame_table, read_r_object
-from torchdpp.data.table import Table
-from torchdpp.data.workbooks import read_workbook
+from torchdpp.data.table import Grid, Table
+from torchdpp.data.text import decode, split_text
 from torchdpp.errors import InputError
 from torchdpp.numerics.memory import require_memory
 
@@ -42,10 +38,10 @@ class File:
     data: bytes
 
 
-def open_file(path: Any) -> File:
-    """Read a file's bytes."""
+def open_file(path: Any, option: str = "data.path") -> File:
+    """Read the bytes of the file that an option names."""
     if not isinstance(path, str | os.PathLike) or path == "":
-        raise InputError(f"data.path must be the path of a file, not {path!r}")
+        raise InputError(f"{option} must be the path of a file, not {path!r}")
     name = os.fsdecode(path)
     source = name if name.isprintable() else repr(name)
     try:
@@ -69,7 +65,7 @@ def read_table(file: File, options: Options) -> Table:
     if file.format == "npy":
         return read_npy(file.data, file.source)
     if file.format == "parquet":
-        return read_parquet(file.data, file.source)
+        return Table.from_frame(file.source, parquet_frame(file.data, file.source))
     if file.format == "rda":
         return frame_table(*read_r_object(file.data, file.source, options))
     return read_cells(file, options)[0]

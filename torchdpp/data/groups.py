@@ -33,7 +33,7 @@ class PatternGroup:
     realizations: list[Tensor]
     labels: list[str]
     window: BoxWindow
-    window_source: Literal["given", "file", "estimated"]
+    window_source: WindowSource
     columns: tuple[str, ...]
     notes: tuple[str, ...]
 

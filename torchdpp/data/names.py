@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from torchdpp.data.cells import as_text, folded
 
+_WORD = re.compile(r"[^\W_]+")
 _AXES = {
     **dict.fromkeys(["x", "easting", "eastings", "east", "longitude", "lon", "long", "lng"], "x"),
     **dict.fromkeys(["y", "northing", "northings", "north", "latitude", "lat"], "y"),
@@ -14,6 +15,13 @@ _PLACE = "coord(?:inate)?s?|pos(?:ition)?|loc(?:ation)?|centroid|center|centre|p
 _UNIT = "[kcmnuμ]?m|ft|px|pixels?|microns?|met(?:er|re)s?|deg"
 _AXIS = re.compile(rf"(?:(?:{_PLACE}) ?)?({'|'.join(_AXES)})(?: ?(?:{_PLACE}))?(?: (?:in )?(?:{_UNIT}))?")
 _IDENTIFIER = re.compile(r"(?:.* )?(?:id|no|nr|index)|(?:f|object)id|idx|row(?: ?names?)?|unnamed \d+|index level \d+|")
+_SCORE = re.compile(r"(?:.* )?(?:score|relevance)|(?:log )?quality")
+_CODE = re.compile(
+    r"(?:.* )?(?:[ugp]?u?id|key|code|sku|isbn|ean|upc|zip|postcode|phone|date|timestamp|label|class)"
+    # A date as a count of days or seconds would outweigh every feature.
+    r"|(?:.* )?(?:created|updated|modified|published|posted) (?:at|on|time|utc)"
+    r"|(?:last )?(?:created|updated|modified|published|posted)"
+)
 _KEY = r"(?: ?(?:id|no|nr|num|number|code|key))"
 _BASKET = (
     "basket|cart|order|transaction|trans|txn|invoice|receipt|bill|registry|session|subset|set|realization|playlist"
@@ -30,7 +38,12 @@ _SLOT = re.compile(rf"(?:(?:{_ITEM}|v|x|col|column) ?)?(\d+)")
 
 def _words(name: str) -> str:
     """A name as lower-case words, without a unit in brackets."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"\(.*?\)|\[.*?\]", " ", folded(name))))
+    return " ".join(_WORD.findall(re.sub(r"\(.*?\)|\[.*?\]", " ", folded(name))))
+
+
+def _camel_words(name: str) -> str:
+    """A name such as "userId" or "BM25_score", as programs write them, in lower-case words."""
+    return " ".join(_WORD.findall(folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
 
 
 def axis_of(name: str) -> str | None:
@@ -50,6 +63,17 @@ def is_identifier(name: str) -> bool:
     return _IDENTIFIER.fullmatch(_words(name)) is not None
 
 
+def is_code(name: str) -> bool:
+    """Whether the name is that of an id of any kind, or of a date, in a table that a program exported."""
+    words = _camel_words(name)
+    return is_identifier(words) or _CODE.fullmatch(words) is not None
+
+
+def is_score(name: str) -> bool:
+    """Whether the name is like "bm25_score", "relevance" or "quality"."""
+    return _SCORE.fullmatch(_camel_words(name)) is not None
+
+
 def in_role(role: str, names: Sequence[str]) -> list[int]:
     """The columns whose names most surely say that they hold the "basket" or the "item"."""
     words = list(map(_words, names))
@@ -67,5 +91,6 @@ def numbered_slots(names: Sequence[str]) -> list[int]:
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
     """Where a name is among names: exactly, or failing that, ignoring case and padding."""
-    exact = [index for index, other in enumerate(names) if other == as_text(name)]
-    return exact or [index for index, other in enumerate(names) if folded(other) == folded(name)]
+    text, loose = as_text(name), folded(name)
+    exact = [index for index, other in enumerate(names) if other == text]
+    return exact or [index for index, other in enumerate(names) if folded(other) == loose]

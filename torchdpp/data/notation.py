@@ -1,12 +1,12 @@
 """Columns of cells as float64 numbers, under one decimal mark that is never guessed."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from torchdpp.data.cells import kind, plain, shown, spelled_number
+from torchdpp.data.cells import as_text, folded, kind, plain, shown, spelled_number
 from torchdpp.data.table import Table
 from torchdpp.errors import InputError
 
@@ -14,6 +14,7 @@ _WORDS = {".": "point", ",": "comma"}
 # The only spelling that is a number under both marks, with two values: 1,234 or 1.234.
 _TWO_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _HUNDREDS = re.compile(r"^[+-]?\d{3}$", re.MULTILINE)
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average):?")
 
 
 class _Column:
@@ -56,17 +57,25 @@ class _Column:
         return self.values
 
 
-def read_numbers(table: Table, columns: Sequence[int], decimal: str | None = None) -> np.ndarray:
-    """The columns as a finite (rows, columns) array. Adds to the table's notes what it inferred."""
+def read_numbers(
+    table: Table, columns: Sequence[int], decimal: str | None, *, guessed: Container[int] = (), totals: bool = True
+) -> np.ndarray:
+    """The columns as a finite (rows, columns) array. Adds to the table's notes what it inferred.
+
+    ``guessed`` are those that were taken for features unasked, so that a fault in one may just show a wrong guess.
+    With ``totals``, a last row that sums up the others is refused.
+    """
     parts = [_Column(table.columns[column]) for column in columns]
     mark, reason = (decimal, "data.decimal") if decimal else _decimal_mark(table, parts)
     values = np.stack([part.parse(mark) for part in parts], axis=1)
     faults = np.argwhere(~np.isfinite(values))
     if len(faults):
         row, position = faults[0].tolist()
-        raise _fault(table, columns, row, columns[position], mark, reason)
+        raise _fault(table, columns, row, columns[position], mark, reason, guessed)
     if not decimal:
         _note_thousands(table, parts, mark, reason)
+    if totals:
+        _refuse_totals(table, values)
     return values
 
 
@@ -115,11 +124,30 @@ def _note_thousands(table: Table, parts: list[_Column], mark: str, reason: str) 
                 return
 
 
-def _fault(table: Table, columns: Sequence[int], row: int, column: int, mark: str, reason: str) -> InputError:
+def _refuse_totals(table: Table, values: np.ndarray) -> None:
+    """A spreadsheet's row of totals would pass for a far-away point or item."""
+    if table.bare or len(table) < 3:
+        return
+    titled = any(
+        _SUMMARY.fullmatch(folded(as_text(cells[-1]))) and cells[-1] not in cells[:-1]
+        for cells in table.columns
+        if cells.dtype == object
+    )
+    with np.errstate(all="ignore"):
+        summed = len(table) > 6 and values[-1].all() and np.allclose(values[:-1].sum(0), values[-1], 1e-7, 0)
+    if titled or summed:
+        raise table.error("this looks like a row of totals; remove it", len(table) - 1)
+
+
+def _fault(
+    table: Table, columns: Sequence[int], row: int, column: int, mark: str, reason: str, guessed: Container[int]
+) -> InputError:
     cell, name = table.columns[column][row], shown(table.names[column])
     words = row < 20 and all(kind(table.columns[other][row]) == "word" for other in columns)
     headless = row == 0 and table.names[:2] == ["1", "2"] and table.unit == "line"
     hint = f"; if this is the header, set data.header={table.rows[row]}" if words or headless else ""
+    if column in guessed and not table.bare:
+        hint += "; if this column is not a feature, list those that are in data.columns"
     if cell == "" or cell != cell:
         return table.error(f"column {name} has no value; fill in or remove the row{hint}", row)
     if isinstance(cell, str) and kind(cell) == "number" and spelled_number(plain(cell), mark) is None:

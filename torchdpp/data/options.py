@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import one_of
 
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "pipe": "|"}
+SEPARATOR_NAMES = {mark: word for word, mark in SEPARATORS.items()}
 DECIMALS = {"point": ".", "comma": ","}
 
 
@@ -34,9 +36,10 @@ class Options:
         header: Any = None,
         sheet: Any = None,
         name: Any = None,
-        wanted: Iterable[str | None] = (),
+        columns: Iterable[str] | None = None,
+        labels: Iterable[str | None] = (),
     ) -> "Options":
-        """Options from values as a user gave them."""
+        """Options from values as a user gave them, with the ``columns`` of numbers and of ``labels`` asked for."""
         return cls(
             _encoding(encoding),
             _mark(separator, "separator", SEPARATORS),
@@ -44,7 +47,8 @@ class Options:
             _header(header),
             as_name(sheet, "sheet"),
             as_name(name, "name"),
-            tuple(column for column in wanted if column is not None),
+            # A cell that says "null" is usually a gap, so it must not mark its row as the header.
+            (*(columns or ()), *(label for label in labels if label is not None and label != "null")),
         )
 
 
@@ -83,12 +87,13 @@ def _encoding(value: Any) -> str | None:
 def _mark(value: Any, option: str, marks: dict[str, str]) -> str | None:
     if value is None:
         return None
-    if isinstance(value, str) and (mark := marks.get(value.lower(), value)) in marks.values():
-        return mark
-    raise InputError(f"data.{option} must be {' or '.join(marks)}, not {_brief(value)}")
+    if isinstance(value, str):
+        value = next((word for word, mark in marks.items() if value.lower() in (word, mark)), value)
+    return marks[one_of(value, f"data.{option}", list(marks))]
 
 
 def _header(value: Any) -> bool | int | None:
+    # Either a flag or a whole number, and the message must offer both.
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, numbers.Integral) and int(value) >= 1:

@@ -4,13 +4,13 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from torchdpp.data.binary import frame_table, is_frame, read_r_object
 from torchdpp.data.coordinates import table_points
 from torchdpp.data.files import check_selectors, open_file, read_table
 from torchdpp.data.groups import PatternGroup, gather
 from torchdpp.data.options import Options, as_name, as_names
-from torchdpp.data.robjects import frame_table, is_frame, read_r_object
 from torchdpp.data.spatstat import spatstat_points
-from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import flag
 from torchdpp.windows import BoxWindow
 
 
@@ -64,8 +64,7 @@ def read_patterns(
     names = as_names(columns, "columns")
     realization, group = as_name(realization, "realization"), as_name(group, "group")
     box = None if window is None else BoxWindow(window)
-    if not isinstance(drop_duplicates, bool):
-        raise InputError(f"data.drop_duplicates must be true or false, not {drop_duplicates!r}")
+    drop_duplicates = flag(drop_duplicates, "data.drop_duplicates")
     options = Options.checked(
         encoding=encoding,
         separator=separator,
@@ -73,8 +72,8 @@ def read_patterns(
         header=header,
         sheet=sheet,
         name=name,
-        # A cell that says "null" is usually a gap, so it must not mark its row as the header.
-        wanted=[*(names or ()), *(label for label in (realization, group) if label != "null")],
+        columns=names,
+        labels=[realization, group],
     )
 
     file = open_file(path)

@@ -3,17 +3,19 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.data.basket_entries import Entries, Request
+from torchdpp.data.basket_entries import Entries, Layout, Request
 from torchdpp.data.basket_files import read_entries
-from torchdpp.data.catalog import FORMAT_KEYS, Catalog, read_catalog
-from torchdpp.data.cells import as_text, folded, shown
+from torchdpp.data.catalog import FORMAT_KEYS, read_catalog
+from torchdpp.data.cells import shown
+from torchdpp.data.features import Features
 from torchdpp.data.files import open_file
+from torchdpp.data.ids import near_miss, positions
 from torchdpp.data.options import Options, as_name, as_names
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import flag, one_of
@@ -38,7 +40,7 @@ class Subsets:
     ids: list[str]
     features: Tensor | None
     columns: tuple[str, ...]
-    layout: Literal["long", "lines"]
+    layout: Layout
     notes: tuple[str, ...]
     _source: str = field(default="", compare=False)
     _named: bool = field(default=True, compare=False)
@@ -118,7 +120,7 @@ def read_subsets(
         header=header,
         sheet=sheet,
         name=name,
-        wanted=[request.basket, request.item],
+        labels=[request.basket, request.item],
     )
 
     entries = read_entries(open_file(path), request, options)
@@ -128,7 +130,9 @@ def read_subsets(
     if features is None:
         return _gathered(entries, None)
     file_format = {"encoding": encoding, "decimal": decimal} | file_format
-    return _gathered(entries, read_catalog(features, key, names, entries.item_column, file_format))
+    catalog, where = read_catalog(features, key, names, entries.item_column, file_format)
+    _join(entries, list(catalog.labels), where)
+    return _gathered(entries, catalog)
 
 
 def _column(value: Any, option: str) -> str | None:
@@ -166,48 +170,25 @@ def _check_repeats(entries: Entries, allowed: bool) -> None:
     )
 
 
-def positions(ids: Sequence[str], among: Sequence[str]) -> np.ndarray:
-    """Where each id is among others, or -1. Ids that differ only in how an accent or a space is stored are one."""
-    import pandas as pd
-
-    def index(texts: Sequence[str]) -> Any:
-        return pd.Index(texts if "".join(texts).isascii() else list(map(as_text, texts)), dtype=object)
-
-    known = index(among)
-    # Ids given in Python may differ in just that way, and then count as they are.
-    if not known.is_unique:
-        return pd.Index(among, dtype=object).get_indexer(pd.Index(ids, dtype=object))
-    return known.get_indexer(index(ids))
+def _join(entries: Entries, ids: list[str], where: str) -> None:
+    """Make these ids the ground set."""
+    found = positions(entries.ids, ids)
+    if len(unknown := np.flatnonzero(found < 0)):
+        text = entries.ids[unknown[0]]
+        more = f"; {len(unknown):,} of the {len(found):,} ids are unknown" if len(unknown) > 1 else ""
+        fault = f"holds item {shown(text)}, which is not in {where}{near_miss(text, ids)}{more}"
+        raise entries.error(entries.first(unknown[0]), fault)
+    entries.items, entries.ids = found[entries.items], ids
 
 
-def near_miss(unknown: str, among: Sequence[str]) -> str:
-    """Words on an id that differs only in case, leading zeros or a final ".0", if there is one."""
-
-    def loose(text: str) -> str:
-        return (text.lower() if text.isascii() else folded(text)).removesuffix(".0").lstrip("0")
-
-    target = loose(unknown)
-    near = next((text for text in among if loose(text) == target), None)
-    return "" if near is None else f" (there is {shown(near)}, but ids are matched as text)"
-
-
-def _gathered(entries: Entries, catalog: Catalog | None) -> Subsets:
-    items = entries.items
-    if catalog is not None:
-        found = positions(entries.ids, catalog.ids)
-        if len(unknown := np.flatnonzero(found < 0)):
-            text = entries.ids[unknown[0]]
-            more = f"; {len(unknown):,} of the {len(found):,} ids are unknown" if len(unknown) > 1 else ""
-            fault = f"holds item {shown(text)}, which is not in {catalog.where}{near_miss(text, catalog.ids)}{more}"
-            raise entries.error(entries.first(unknown[0]), fault)
-        items = found[items]
+def _gathered(entries: Entries, catalog: Features | None) -> Subsets:
     order = np.argsort(entries.owners, kind="stable")
     sizes = np.bincount(entries.owners, minlength=len(entries.labels))
     return Subsets(
-        list(torch.from_numpy(items[order].astype(np.int64)).split(sizes.tolist())),
+        list(torch.from_numpy(entries.items[order].astype(np.int64)).split(sizes.tolist())),
         entries.labels,
-        entries.ids if catalog is None else catalog.ids,
-        None if catalog is None else torch.from_numpy(catalog.values),
+        entries.ids,
+        None if catalog is None else catalog.values,
         () if catalog is None else catalog.columns,
         entries.layout,
         (*entries.notes, *(() if catalog is None else catalog.notes)),

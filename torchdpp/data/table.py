@@ -1,4 +1,4 @@
-"""The table that every format is read into."""
+"""What files are read into: a grid of cells as typed, and the table of named columns that every format ends as."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,9 +6,70 @@ from typing import Any
 
 import numpy as np
 
-from torchdpp.data.cells import as_cell, as_text, kind, listed, shown
+from torchdpp.data.cells import Cell, as_cell, as_text, kind, listed, shown
+from torchdpp.data.ids import ROUNDED, coded, first_rounded
 from torchdpp.data.names import matches
 from torchdpp.errors import InputError
+
+
+class Grid:
+    """The rows of a text file or a sheet that are not empty, before any is known to be the header.
+
+    Cells are kept in one flat array: a list per row is several times slower.
+
+    Attributes:
+        lines: Where each row starts in the file, counted from 1 in ``unit``.
+        widths: How many cells each row has.
+        extents: How many it has up to the last that is not empty.
+        quoted_names: Whether rows start with a quoted cell and go on with bare ones, as R writes them.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        cells: Sequence[Cell],
+        widths: Sequence[int],
+        lines: Sequence[int],
+        *,
+        unit: str,
+        separator: str | None = None,
+        quoted_names: bool = False,
+    ) -> None:
+        self.source, self.unit, self.separator, self.quoted_names = source, unit, separator, quoted_names
+        self._cells = np.array(cells, dtype=object)
+        sizes = np.array(widths, dtype=np.int64)
+        ends = sizes.cumsum()
+        starts = ends - sizes
+        filled = np.concatenate([[-1], np.flatnonzero(self._cells != "")])
+        extents = filled[np.searchsorted(filled, ends) - 1] + 1 - starts
+        kept = extents > 0
+        self._starts, self.widths, self.extents = starts[kept], sizes[kept], extents[kept]
+        self.lines = np.array(lines, dtype=np.int64)[kept]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def row(self, index: int) -> list[Cell]:
+        return self._cells[self._starts[index] : self._starts[index] + self.widths[index]].tolist()
+
+    def column(self, index: int, first_row: int) -> np.ndarray:
+        """A column from a row on, with empty cells where rows are too short."""
+        present = self.widths[first_row:] > index
+        cells = np.full(len(present), "", dtype=object)
+        cells[present] = self._cells[self._starts[first_row:][present] + index]
+        return cells
+
+    def filled(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cells of some rows that are not empty, after the row and the column of each."""
+        extents = self.extents[rows]
+        owners = np.repeat(rows, extents)
+        columns = np.arange(len(owners)) - np.repeat(extents.cumsum() - extents, extents)
+        cells = self._cells[self._starts[owners] + columns]
+        kept = cells != ""
+        return owners[kept], columns[kept], cells[kept]
+
+    def error(self, cause: str, row: int) -> InputError:
+        return InputError(f"{self.source}, {self.unit} {self.lines[row]}: {cause}")
 
 
 @dataclass
@@ -83,25 +144,35 @@ class Table:
             return None
         return self.find(name, option)
 
+    def sample(self, column: int) -> np.ndarray:
+        """Enough cells from all along a column to judge it by."""
+        return self.columns[column][:: max(1, len(self) // 500)]
+
     def is_numeric(self, column: int) -> bool:
         """Whether a column is mostly numbers. A stray word must end in an error, not hide the column."""
-        cells = self.columns[column]
-        if cells.dtype != object:
+        if self.columns[column].dtype != object:
             return True
-        kinds = [kind(cell) for cell in cells[:: max(1, len(cells) // 500)]]
+        kinds = [kind(cell) for cell in self.sample(column)]
         return kinds.count("number") >= max(1, kinds.count("word") + kinds.count("numeral"))
 
-    def labels(self, column: int) -> tuple[np.ndarray, list[str]]:
-        """A column as text: a code per row, and the labels coded, in order of first appearance."""
-        import pandas as pd
+    def ids(self, column: int, needed: str | None = None) -> tuple[np.ndarray, list[str]]:
+        """A code per row, and the ids coded, as first typed. ``needed`` refuses an empty cell, and says why."""
+        if (row := first_rounded(self.columns[column])) is not None:
+            raise self.error(ROUNDED, row)
+        return self._coded(column, needed)
 
-        codes, cells = pd.factorize(self.columns[column], use_na_sentinel=False)
-        merged, labels = pd.factorize(np.array([as_text(cell) for cell in cells], dtype=object))
-        codes, labels = merged[codes], labels.tolist()
-        if "" in labels:
-            row = int(np.argmax(codes == labels.index("")))
-            raise self.error(f"column {shown(self.names[column])} is empty, and every row needs a label", row)
-        return codes, labels
+    def labels(self, column: int) -> tuple[np.ndarray, list[str]]:
+        """As ``ids``, for names that are only shown: any number will do, and accents are stored in one way."""
+        codes, _ = self._coded(column, "every row needs a label")
+        firsts = np.unique(codes, return_index=True)[1]
+        return codes, [as_text(cell) for cell in self.columns[column][firsts]]
+
+    def _coded(self, column: int, needed: str | None) -> tuple[np.ndarray, list[str]]:
+        codes, ids = coded(self.columns[column])
+        if needed and "" in ids:
+            row = int((codes == ids.index("")).argmax())
+            raise self.error(f"column {self.listed([column])} is empty, and {needed}", row)
+        return codes, ids
 
     def listed(self, columns: Sequence[int]) -> str:
         """The names of some columns, for a message."""

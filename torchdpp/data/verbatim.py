@@ -12,15 +12,11 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from torchdpp.data.binary import formatted_rows, import_extra, load_array, load_parquet, read_r_object
 from torchdpp.data.files import File, check_selectors, read_cells, read_table
-from torchdpp.data.grid import Grid
-from torchdpp.data.header import find_start
-from torchdpp.data.libraries import import_extra, parsing
+from torchdpp.data.layout import find_start
 from torchdpp.data.options import Options
-from torchdpp.data.robjects import read_r_object
-from torchdpp.data.workbooks import choose_sheet
+from torchdpp.data.table import Grid
 
 
 class Excerpt(NamedTuple):
@@ -90,28 +86,22 @@ class Original:
         return rows
 
     def _sheet_rows(self, grid: Grid, wanted: list[int]) -> list[list[str]]:
-        openpyxl, source = import_extra("openpyxl", "xlsx", self.file.source), self.file.source
         rows = {int(grid.lines[row]): list(map(str, grid.row(row))) for row in wanted}
-        with parsing(source, "an .xlsx workbook"):
-            sheets = openpyxl.load_workbook(io.BytesIO(self.file.data), read_only=True).worksheets
-            book = openpyxl.load_workbook(io.BytesIO(self.file.data), read_only=True, data_only=True)
-            sheet = book.worksheets[choose_sheet(sheets, source, self.options.sheet)]
-            sheet.reset_dimensions()
-            for line, cells in enumerate(sheet.iter_rows(max_row=max(rows, default=1)), start=1):
-                for column, cell in enumerate(cells[: len(rows.get(line, ()))]):
-                    if cell.value is not None:
-                        rows[line][column] = _as_shown(cell.value, cell.number_format)
+        for line, cells in formatted_rows(self.file.data, self.file.source, self.options.sheet, set(rows)).items():
+            for column, (value, number_format) in enumerate(cells[: len(rows[line])]):
+                if value is not None:
+                    rows[line][column] = _as_shown(value, number_format)
         return [rows[int(grid.lines[row])] for row in wanted]
 
     def _array_columns(self, rows: list[int]) -> tuple[list[str] | None, list[Any]]:
-        array = np.lib.format.read_array(io.BytesIO(self.file.data), allow_pickle=False)[rows]
+        array = load_array(self.file.data, self.file.source)[rows]
         blocks = [array[field] for field in array.dtype.names] if array.dtype.names else [array]
         columns = [column for block in blocks for column in block.reshape(len(rows), -1).T]
         return self.table.names if array.dtype.names else None, columns
 
     def _parquet_columns(self, rows: list[int]) -> tuple[list[str], list[Any]]:
-        parquet, types = import_extra("pyarrow.parquet", "parquet", self.file.source), _arrow_types(self.file)
-        table = parquet.ParquetFile(io.BytesIO(self.file.data)).read().take(rows)
+        types = import_extra("pyarrow.types", "parquet", self.file.source)
+        table = load_parquet(self.file.data, self.file.source).take(rows)
         # Python's own types would lose nanoseconds, and give a float32 more digits than it has.
         by_arrow = (types.is_timestamp, types.is_time, types.is_float32)
         columns = [column.cast("string") if any(test(column.type) for test in by_arrow) else column for column in table]
@@ -122,30 +112,6 @@ class Original:
         named, frame = frame.index.dtype.kind not in "iu", frame.iloc[rows]
         columns = [series.astype(object).where(series.notna(), None).tolist() for _, series in frame.items()]
         return [""] * named + list(map(str, frame.columns)), [frame.index.tolist()] * named + columns
-
-    def vectors(self) -> dict[int, np.ndarray]:
-        """The columns of a Parquet table whose cells are lists of floats, each as a float64 array (N, d)."""
-        if self.file.format != "parquet":
-            return {}
-        parquet, types = import_extra("pyarrow.parquet", "parquet", self.file.source), _arrow_types(self.file)
-        file, found = parquet.ParquetFile(io.BytesIO(self.file.data)), {}
-        for position, field in enumerate(file.schema_arrow):
-            is_list = (
-                types.is_list(field.type) or types.is_large_list(field.type) or types.is_fixed_size_list(field.type)
-            )
-            if is_list and types.is_floating(field.type.value_type):
-                cells = file.read([field.name]).column(0).combine_chunks()
-                lengths = cells.value_lengths().fill_null(0).to_numpy()
-                values = cells.flatten().to_numpy(zero_copy_only=False).astype(np.float64)
-                # Lists of other lengths become NaN, and so an error, but only if the column is used.
-                usual = max(int(np.bincount(lengths).argmax()), 1)
-                found[position] = np.full((len(lengths), usual), np.nan)
-                found[position][lengths == usual] = values[np.repeat(lengths == usual, lengths)].reshape(-1, usual)
-        return found
-
-
-def _arrow_types(file: File) -> Any:
-    return import_extra("pyarrow.types", "parquet", file.source)
 
 
 def _is_plain_utf8(data: bytes) -> bool:
