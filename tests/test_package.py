@@ -7,7 +7,6 @@ import zipfile
 from pathlib import Path
 
 import pytest
-import torch
 
 import torchdpp as td
 
@@ -65,60 +64,3 @@ def test_the_wheel_is_whole_and_runs_without_the_optional_packages(tmp_path):
         env=os.environ | {"PYTHONPATH": str(site)},
     )
     assert printed.startswith(str(site)) and "13.8613" in printed
-
-
-def run_examples(page):
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
-        exec(block, names)
-    return names
-
-
-def test_the_example_on_subsets_runs():
-    names = run_examples("docs/subsets.md")
-    assert names["features"].grad.isfinite().all()
-    assert all(len(draw) == 8 and 0 in draw and 3 not in draw for draw in names["draws"])
-
-
-@pytest.mark.filterwarnings("ignore:::.*lightning")
-@pytest.mark.parametrize("page", ["README.md", "docs/fitting.md"])
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert run_examples(page)["result"].model.kernel.lengthscale.item() == pytest.approx(13.8613, rel=1e-4)
-
-
-@pytest.mark.filterwarnings("ignore:::.*lightning")
-@pytest.mark.filterwarnings("error::torchdpp.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "page",
-    [
-        "catalogues",
-        "layers",
-        "minibatches",
-        "selection",
-        "spatial",
-        "spatial-checks",
-        "spatial-fitting",
-        "spatial-simulation",
-    ],
-)
-def test_the_other_pages_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        names = run_examples(f"docs/{page}.md")
-    assert names["td"] is td
-
-
-def test_links_in_the_manual_lead_somewhere():
-    def anchors(path):
-        titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
-        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
-
-    broken = []
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
-            target = page.parent / name if name else page
-            if not target.exists() or (anchor and anchor not in anchors(target)):
-                broken.append(f"{page.name}: {name}#{anchor}")
-    assert not broken

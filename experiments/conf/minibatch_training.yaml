@@ -13,4 +13,4 @@ learning_rate: 0.3 # of plain SGD
 epochs: 12
 variance_every: 4 # epochs
 variance_batches: 200
-figure: null # a path to copy the picture to, such as docs/study-minibatches.png
+figure: null # a path to copy the picture to, such as docs/images/study-minibatches.png
