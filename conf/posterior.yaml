@@ -47,4 +47,5 @@ hydra:
       Priors: uniform:LOW:HIGH, loguniform:LOW:HIGH, normal:LOC:SCALE, lognormal:LOC:SCALE (of the logarithm),
       halfnormal:SCALE, halfcauchy:SCALE, exponential:RATE, gamma:CONCENTRATION:RATE.
       A kernel or measure parameter that is given a value is held fixed.
+      This command needs the posterior extra (ArviZ).
     footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.

@@ -15,6 +15,7 @@ import torchdpp as td
 from torchdpp.cli.main import main
 
 UNIT = "data.window=[[0,1],[0,1]]"
+SCALED = ["kernel._target_=gpytorch.kernels.ScaleKernel", "+kernel.base_kernel._target_=gpytorch.kernels.RBFKernel"]
 POINTS = hard_core(12, 0.17, 0)
 
 
@@ -96,7 +97,7 @@ def test_redwood_show_no_repulsion(capsys):
 
 def test_the_seed_reaches_the_reports_simulations(monkeypatch):
     seeds = []
-    monkeypatch.setattr("torchdpp.plots.report.seeded", lambda seed: seeds.append(seed) or torch.Generator())
+    monkeypatch.setattr("torchdpp.plots.report.torch_generator", lambda seed: seeds.append(seed) or torch.Generator())
     fit("data.path=points.csv", "trainer.max_epochs=1", "seed=7")
     assert seeds == [7]
 
@@ -218,6 +219,15 @@ def test_ctrl_c_leaves_a_checkpoint_that_resumes():
         (None, ["kernel=matern", "inducing=grid"], "factors over axes"),
         (None, ["gapp=1"], "gapp"),
         (None, ["+data.colour=1"], "data.colour"),
+        (None, ["+kernel.nu=1.5"], "kernel.nu is set, but a RBFKernel has no such"),
+        (None, ["+kernel.outputscale=2"], "kernel.outputscale is set"),
+        (None, [*SCALED, "+kernel.base_kernel.lengthscale=2"], "kernel.base_kernel.lengthscale is no option"),
+        (None, ["kernel._target_=gpytorch.kernels.Wavelet"], "cannot build the kernel"),
+        (None, ["+measure.loc=0.5"], "no key measure.loc"),
+        (None, ["measure=gaussian", "+measure.quality=item"], "no key measure.quality"),
+        (None, ["+optimizer.momentum=0.9"], "no key optimizer.momentum"),
+        (None, ["+inducing.count=9"], "no key inducing.count"),
+        (None, ["estimator=contrast"], "estimator must be a section"),
         (None, ["~gap"], "gap"),
         (None, ["data=null"], "Config group"),
         (None, ["gap=small"], "gap must be a positive number"),

@@ -53,6 +53,7 @@ def test_a_saved_model_gives_patterns_that_can_be_read_again(capsys):
         (["kernel=linear", "method=thinning"], FEATURES @ FEATURES.T, None),
         (["kernel=cosine", "size=2"], (unit := FEATURES / np.linalg.norm(FEATURES, axis=1)[:, None]) @ unit.T, 2),
         (["kernel=matern", "kernel.lengthscale=2"], gram(FEATURES, FEATURES, 2, 2.5), None),
+        (["kernel._target_=gpytorch.kernels.LinearKernel", "+kernel.variance=0.2"], FEATURES @ FEATURES.T / 5, None),
     ],
 )
 def test_the_law_of_draws_from_features(overrides, matrix, size):
@@ -77,6 +78,14 @@ def test_no_text_becomes_a_formula():
     header, *rows = sample("data.path=items.csv", "size=4", "data.label=index")
     assert header == ["realization", "index", "index_", "'=a", "'@b"]
     assert [row[2] for row in rows] == ["'=1+1", "x;'-A1", "-3", "plain"] and rows[0][3] == "-1.5"
+
+
+def test_a_key_that_the_command_lacks_is_noted_and_has_no_effect(capsys):
+    sample("model=model.pt", "+trial=3")
+    assert "does not read the key trial" in capsys.readouterr().out
+    Path("out/checkpoint.pt").touch()
+    assert main(["sample", "model=model.pt", "output_dir=out", "+resume=true"]) == 2
+    assert "holds earlier results" in capsys.readouterr().err
 
 
 def test_a_saved_finite_model():
@@ -105,6 +114,9 @@ def test_nothing_is_overwritten_and_sweeps_get_folders(capsys):
         ("model=model.pt size=3", "size applies to a file of features"),
         ("model=model.pt kernel=cosine", "kernel applies to a file of features"),
         ("model=model.pt count=0", "count must be"),
+        ("model=model.pt seed=4294967296", "seed must be below 2**32"),
+        ("data.path=items.npy kernel=cosine +kernel.lengthscale=2", "no key kernel.lengthscale"),
+        ("data.path=items.npy +kernel.nu=2.5", "kernel.nu is set"),
         ("model=model.pt tolerance=2", "below 1"),
         ("data.path=items.npy size=2 expected_size=2", "choose one"),
         ("data.path=items.npy size=5", "the file has 4"),

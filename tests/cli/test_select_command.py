@@ -56,6 +56,12 @@ def everything(path, size, *overrides, **options):
         ("score_weight=-0.1 window=2", brute_force.cosine_kernel(FEATURES), -STANDARD / 10, 2),
         ("kernel=linear standardize_score=false score_weight=0.01", FEATURES @ FEATURES.T, SCORES / 100, None),
         ("kernel=matern kernel.lengthscale=9", gram(FEATURES, FEATURES, 9, 2.5), STANDARD / 2, None),
+        (
+            "+kernel._target_=gpytorch.kernels.RBFKernel +kernel.lengthscale=9",
+            gram(FEATURES, FEATURES, 9),
+            STANDARD / 2,
+            None,
+        ),
     ],
 )
 def test_greedy_rows(overrides, similarity, log_quality, window):
@@ -220,6 +226,7 @@ def test_help(capsys):
     [
         ("size=21", "only 20 rows"),
         ("size=0", "size must be"),
+        ("+kernel.lengthscale=2", "no key kernel.lengthscale"),
         ("method=best", "method must be"),
         ("seed=1", "seed does not apply to method=greedy"),
         ("method=sample window=2", "window does not apply"),

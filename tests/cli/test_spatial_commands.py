@@ -28,8 +28,8 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_picture(monkeypatch):
-    for name in ("draw_spatial_report", "write_picture"):
-        monkeypatch.setattr(f"torchdpp.cli.fit_spatial.{name}", lambda *_, **__: None)
+    for name in ("fit_spatial.draw_spatial_report", "fit.write_picture"):
+        monkeypatch.setattr(f"torchdpp.cli.{name}", lambda *_, **__: None)
 
 
 def fit(*overrides, folder="fit"):
@@ -114,6 +114,16 @@ def test_a_family_that_fails_is_left_out_of_the_ranking(no_picture, monkeypatch,
     (entry,) = fit("process=all", "process.families=[bessel,gaussian]", "estimator.level=null")
     assert [(item["family"], item["converged"]) for item in entry["ranking"]] == [("gaussian", True), ("bessel", False)]
     assert "bessel was left out: no likelihood" in capsys.readouterr().out
+
+
+def test_a_picture_that_fails_does_not_cost_the_fit(monkeypatch):
+    def fail(*_, **__):
+        raise OSError("no fonts")
+
+    monkeypatch.setattr("torchdpp.cli.fit_spatial.draw_spatial_report", fail)
+    assert main(["fit", "process=gaussian", "estimator.method=contrast", "output_dir=fit"]) == 2
+    (entry,) = json.loads(Path("fit/result.json").read_text())["fits"]
+    assert td.load("fit/model.pt").parameter_values() == entry["parameters"]
 
 
 def test_a_process_is_sampled_in_its_windows_dimension():

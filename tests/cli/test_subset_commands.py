@@ -161,6 +161,11 @@ def test_smoothing_comes_close_to_the_true_frequencies():
         ("data.path=few.csv data.holdout_every=2", "no basket to train on has two items"),
         ("data.path=lines.txt kernel=gaussian", "needs the items' features"),
         ("data.path=lines.txt kernel.lengthscale=2", "needs the items' features"),
+        ("data.path=lines.txt +kernel.depth=2", "kernel.depth is for a kernel that"),
+        ("data.path=lines.txt kernel=low_rank +kernel.lengthscale=2", "no key kernel.lengthscale"),
+        ("data.path=lines.txt +measure.scale=2", "no key measure.scale"),
+        ("data.path=lines.txt data.features=items.csv kernel=embedding +kernel.depth=2", "no key kernel.depth"),
+        ("data.path=lines.txt data.features=items.csv kernel=embedding +kernel.base.nu=2", "kernel.base.nu is set"),
         ("data.path=lines.txt measure.quality=item", "measure.quality applies to a kernel on data.features"),
         ("data.path=lines.txt measure=gaussian", "subsets take measure=counting"),
         ("data.path=lines.txt data.features=items.csv kernel.rank=3", "kernel.rank applies to kernel=low_rank"),
@@ -186,6 +191,23 @@ def test_the_law_of_conditioned_draws(size, most_dense, monkeypatch):
         masks[int(row["realization"]) - 1, IDS.index(row["item"].removeprefix("'"))] = True
     event = MASKS[:, 2] & ~MASKS[:, 5] & (size is None or MASKS.sum(axis=1) == size)
     assert draws_p_value(masks, given(ensemble_law(L), event)) > 1e-3
+
+
+def test_a_rare_condition_keeps_its_law_where_the_matrix_does_not_fit():
+    # Two near twins are rare together, and a low rank that is good enough for plain draws never has both.
+    places = np.linspace(0, 1, 600)
+    td.save(td.VariationalDPP(rbf(0.3), td.CountingMeasure(np.r_[places, 9, 9.0001]), "exact"), "twins.pt")
+    rows = sample("model=twins.pt", "include=600,601", "count=200", "memory_limit_gb=0.01", "tolerance=1e-3")
+    values = np.linalg.eigvalsh(gram(places[:, None], places[:, None], 0.3))
+    chances = values / (1 + values)
+    assert sum(int(row["index"]) >= 600 for row in rows) == 400
+    assert len(rows) / 200 - 2 == pytest.approx(chances.sum(), abs=4 * (chances @ (1 - chances) / 200) ** 0.5)
+
+
+def test_the_format_of_the_features_is_taken_as_typed():
+    Path("items.csv").write_text(Path("items.csv").read_text(encoding="utf-8").replace(",", ";"), encoding="utf-8")
+    entry = fit(*LONG, "data.features=items.csv", "data.features_format.separator=;", "trainer.max_epochs=1")
+    assert entry["columns"] == ["x", "y"]
 
 
 def test_the_next_item_is_ranked_by_its_determinant(capsys):

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 import torch
 from gpytorch import kernels
+from laws import seeded
 from oracles import hard_core
 
 import torchdpp as td
 from torchdpp.plots import report, simulations_variational
-from torchdpp.plots.simulations import Budget, seeded, simulate, stationary_planner
+from torchdpp.plots.report import draw_spatial_report
+from torchdpp.plots.simulations import Budget, simulate, stationary_planner
 from torchdpp.plots.simulations_variational import variational_planner
-from torchdpp.plots.spatial import draw_spatial_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdpp.ConvergenceWarning")
 

@@ -13,6 +13,7 @@ from hydra.errors import HydraException
 
 from torchdpp.errors import InputError
 
+_FORMAT_KEYS = {f"data.features_format.{key}" for key in ("encoding", "separator", "sheet", "name")}
 _TEXT_KEYS = {
     "output_dir",
     "output",
@@ -21,6 +22,7 @@ _TEXT_KEYS = {
     "trainer.max_time",
     *(f"data.{key}" for key in ("path", "realization", "group", "encoding", "separator", "decimal", "sheet", "name")),
     *(f"data.{key}" for key in ("label", "score", "basket", "item", "features", "id", "layout")),
+    *_FORMAT_KEYS,
 }
 _LIST_KEYS = {"data.columns", "include", "exclude", "basket"}
 # Where "null" cannot be meant as a name, it keeps its meaning.
@@ -35,6 +37,7 @@ _NULLABLE_KEYS = {
     "data.features",
     "data.layout",
     "output",
+    *_FORMAT_KEYS,
 }
 _FLAGS_WITH_VALUES = {
     *("--cfg", "-c", "--package", "-p", "--info", "-i", "--experimental-rerun"),

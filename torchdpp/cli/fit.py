@@ -7,52 +7,62 @@ from typing import Any
 import torch
 
 import torchdpp as td
-from torchdpp.cli.fit_job import Job, Task, prepare
-from torchdpp.cli.outputs import claimed, in_sweep, job_folder, print_notes, write_json, write_picture
-from torchdpp.cli.settings import without
-from torchdpp.cli.spatial_settings import process_of, refuse_given
+from torchdpp.cli.fit_job import Task, prepare
+from torchdpp.cli.fit_spatial import SpatialJob
+from torchdpp.cli.outputs import (
+    CHECKPOINTS,
+    claimed,
+    group_suffixes,
+    how_to_resume,
+    job_folder,
+    print_notes,
+    require_checkpoint,
+    write_json,
+    write_picture,
+)
+from torchdpp.cli.processes import process_of
+from torchdpp.cli.settings import refuse_given, without
 from torchdpp.errors import InputError
 from torchdpp.numerics.distributed import is_known_to_all
-from torchdpp.numerics.inputs import flag, positive_number
 from torchdpp.training.options import trainer_options
 from torchdpp.training.result import FitResult
 from torchdpp.training.team import team_for
 
-_PRODUCTS = ("result.json", "model.pt", "report.png", "log.csv", "log-[0-9]*.csv", "checkpoint*.pt")
+_PRODUCTS = ("result.json", "model.pt", "report.png", "log.csv", "log-[0-9]*.csv", CHECKPOINTS)
 _WROTE = "Wrote result.json, model.pt, config.yaml and report.png to {}"
 
 
 def run(settings: dict[str, Any]) -> None:
+    folder = job_folder(settings["output_dir"])
     if process_of(settings) is None:
         refuse_given(
-            settings, "fit", ("estimator",), "applies to a stationary model; choose one, as in process=gaussian"
+            settings, "fit", ["estimator"], "applies to a stationary model; choose one, as in process=gaussian"
         )
-        _run_variational(settings)
+        _run_variational(settings, folder)
     else:
-        _run_stationary(settings, job_folder(settings["output_dir"]))
+        _run_stationary(settings, folder)
 
 
 def _run_stationary(settings: dict[str, Any], folder: Path) -> None:
-    from torchdpp.cli.fit_spatial import SpatialJob
-
-    flag(settings["overwrite"], "overwrite")
-    with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
-        job = SpatialJob(settings)
-        print_notes(job.notes)
-        with claimed(folder, _PRODUCTS, settings):
-            _write_record(folder, job.run(folder))
+    job = SpatialJob(settings)
+    print_notes(job.notes)
+    with claimed(folder, _PRODUCTS, settings):
+        fits, entries = job.run()
+        _save(folder, [fit.model for fit in fits], entries)
+        write_picture(folder / "report.png", job.figure(fits))
     print(_WROTE.format(folder))
 
 
-def _run_variational(settings: dict[str, Any]) -> None:
+def _run_variational(settings: dict[str, Any], folder: Path) -> None:
     _, probe = trainer_options(_for_lightning(settings), torch.device("cpu"))
-    rank, folder = 0, job_folder(settings["output_dir"])
+    rank = 0
     try:
         # One team for all groups, so that its processes start once.
         with team_for(probe) as team:
-            rank = team.seat.rank
-            if rank:
-                _follow(settings)
+            if rank := team.seat.rank:
+                # A process that a launcher started, other than the first, neither writes nor prints.
+                for task in prepare(settings).tasks:
+                    _fit(task, settings)
             else:
                 _lead(settings, folder)
     except (InputError, ConnectionError) as error:
@@ -63,43 +73,26 @@ def _run_variational(settings: dict[str, Any]) -> None:
     except KeyboardInterrupt:
         if rank:
             raise SystemExit(130) from None
-        if any(folder.glob("checkpoint*.pt")):
-            raise KeyboardInterrupt(
-                f"to continue, repeat the command with resume=true and output_dir={settings['output_dir']}"
-            ) from None
+        if any(folder.glob(CHECKPOINTS)):
+            raise KeyboardInterrupt(f"to continue, {how_to_resume(settings)}") from None
         raise
 
 
-def _follow(settings: dict[str, Any]) -> None:
-    """The part of a process that a launcher started, other than the first. It neither writes nor prints."""
-    with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
-        for task in prepare(settings).tasks:
-            _fit(task, settings)
-
-
 def _lead(settings: dict[str, Any], folder: Path) -> None:
-    resume = flag(settings["resume"], "resume")
-    flag(settings["overwrite"], "overwrite")
-    # A sweep that is resumed has jobs that never began.
-    if resume and not any(folder.glob("checkpoint*.pt")) and not in_sweep():
-        raise InputError(f"there is no checkpoint in {folder} to resume from")
-    with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
-        job = prepare(settings)
-        suffixes = [f"-{index}" for index in range(1, len(job.tasks) + 1)] if len(job.tasks) > 1 else [""]
-        found = {path.name for path in folder.glob("checkpoint*.pt")}
-        if resume and found != {f"checkpoint{suffix}.pt" for suffix in suffixes[: len(found)]}:
-            raise InputError(f"cannot resume in {folder}: it holds a fit of other groups; repeat that run's overrides")
-        print_notes(job.notes)
-        with claimed(folder, _PRODUCTS, settings):
-            results, entries = [], []
-            for index, (task, suffix) in enumerate(zip(job.tasks, suffixes, strict=True)):
-                log, checkpoint = folder / f"log{suffix}.csv", folder / f"checkpoint{suffix}.pt"
-                results.append(
-                    _fit(task, settings, log=log, checkpoint=checkpoint, resume=resume and checkpoint.exists())
-                )
-                entries.append(job.record(index, results[-1]))
-                print(job.table(index, results[-1], entries[-1]), flush=True)
-            _write(folder, job, results, entries)
+    require_checkpoint(folder, settings)
+    job = prepare(settings)
+    suffixes = group_suffixes(folder, len(job.tasks), settings)
+    print_notes(job.notes)
+    with claimed(folder, _PRODUCTS, settings):
+        results, entries = [], []
+        for index, (task, suffix) in enumerate(zip(job.tasks, suffixes, strict=True)):
+            log, checkpoint = folder / f"log{suffix}.csv", folder / f"checkpoint{suffix}.pt"
+            resume = settings["resume"] and checkpoint.exists()
+            results.append(_fit(task, settings, log=log, checkpoint=checkpoint, resume=resume))
+            entries.append(job.record(index, results[-1]))
+            print(job.table(index, results[-1], entries[-1]), flush=True)
+        _save(folder, [result.model for result in results], entries)
+        write_picture(folder / "report.png", job.figure(results))
     print(_WROTE.format(folder))
 
 
@@ -132,12 +125,8 @@ def _for_lightning(settings: dict[str, Any]) -> dict[str, Any]:
     return without(settings["trainer"], "max_epochs", "progress")
 
 
-def _write(folder: Path, job: Job, results: list[FitResult], entries: list[dict[str, Any]]) -> None:
-    named = {task.name: result.model for task, result in zip(job.tasks, results, strict=True) if task.name is not None}
-    td.save(named or results[0].model, folder / "model.pt")
-    _write_record(folder, entries)
-    write_picture(folder / "report.png", job.figure(results))
-
-
-def _write_record(folder: Path, entries: list[dict[str, Any]]) -> None:
+def _save(folder: Path, models: list[Any], entries: list[dict[str, Any]]) -> None:
+    """The models and their record. They come before the picture, so that its failure cannot cost them."""
+    named = {entry["group"]: model for entry, model in zip(entries, models, strict=True) if entry["group"] is not None}
+    td.save(named or models[0], folder / "model.pt")
     write_json(folder / "result.json", {"format_version": 1, "torchdpp_version": td.__version__, "fits": entries})

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor
 
+from torchdpp.cli.settings import refuse_unknown
 from torchdpp.errors import InputError
+from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import one_of, whole_number
 from torchdpp.variational.model import VariationalDPP
 
@@ -49,7 +51,12 @@ class Job(ABC):
 
 
 def prepare(settings: dict[str, Any]) -> Job:
+    refuse_unknown(
+        settings["optimizer"], "optimizer", ("name", "schedule", "learning_rate", "batch_size", "item_batch_size")
+    )
+    refuse_unknown(settings["inducing"], "inducing", ("points", "refine", "max_inducing", "block_size"))
     kind = one_of(settings["data"].get("kind", "points"), "data.kind", ("points", "subsets"))
+    # Imported here, since both build on this module.
     job: Job = import_module(f"torchdpp.cli.fit_{kind}").prepare(settings)
     return job
 
@@ -64,3 +71,7 @@ def held_out(items: list[_Item], every: Any, noun: str, where: str) -> tuple[lis
     validation = train[every - 1 :: every]
     del train[every - 1 :: every]
     return train, validation
+
+
+def bounds_record(bounds: Bounds | None) -> dict[str, float] | None:
+    return None if bounds is None else {"lower": bounds.lower.item(), "upper": bounds.upper.item()}

@@ -3,20 +3,36 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchdpp.cli.fit_job import Job, Task, held_out
+from torchdpp.cli.fit_job import Job, Task, bounds_record, held_out
 from torchdpp.cli.models import build_model
 from torchdpp.cli.settings import reader_options
-from torchdpp.cli.summary import record, table
+from torchdpp.cli.text import aligned, interval_text, numbers_text, status_text
 from torchdpp.data import PatternGroup, read_patterns
 from torchdpp.data.datasets import CAVEOLAE_PATH, CAVEOLAE_WINDOW
 from torchdpp.errors import InputError
+from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.numerics.inputs import whole_number
 from torchdpp.plots.report import draw_report
+from torchdpp.plots.text import counted
+from torchdpp.training.baseline import chance_gain
 from torchdpp.training.result import FitResult
+from torchdpp.variational.model import inducing_shape
 from torchdpp.variational.numerator import require_room
+
+_WINDOW_SOURCES = {
+    "given": "as given",
+    "file": "from the data",
+    "estimated": "estimated from the range of the points; set data.window if you know it",
+}
+_METHODS = {
+    "closed_form": "closed form; the interval is a bound",
+    "series": "series; the interval is a bound",
+    "quadrature": "quadrature; the interval includes an estimate of its error",
+}
 
 
 class PointsJob(Job):
@@ -30,11 +46,50 @@ class PointsJob(Job):
         ]
         self.notes = list(dict.fromkeys(note for group in self.groups for note in group.notes))
 
+    @torch.no_grad()
     def record(self, index: int, result: FitResult) -> dict[str, Any]:
-        return record(self.groups[index], result)
+        group, model = self.groups[index], result.model
+        return {
+            "group": group.name,
+            "parameters": model.parameter_values(),
+            "log_likelihood": bounds_record(result.log_likelihood),
+            "converged": result.converged,
+            "message": result.message,
+            "expected_size": bounds_record(model.expected_size()),
+            "poisson_log_likelihood": result.poisson_log_likelihood,
+            "gain_over_poisson": bounds_record(result.gain),
+            "repulsion": result.repulsion,
+            "validation_log_likelihood": bounds_record(result.validation_log_likelihood),
+            "patterns": len(result.realizations),
+            "points": sum(map(len, result.realizations)),
+            "columns": group.columns,
+            "window": group.window.bounds,
+            "window_source": group.window_source,
+            "method": model.method,
+            "inducing_shape": None if model.method == "series" else inducing_shape(model),
+            "epochs": result.history[-1]["epoch"],
+            "notes": group.notes,
+        }
 
     def table(self, index: int, result: FitResult, entry: dict[str, Any]) -> str:
-        return table(self.groups[index], result, entry)
+        group = self.groups[index]
+        rows = [("data", data_text(entry))]
+        if isinstance(result.model.measure, UniformMeasure):
+            rows.append(("window", window_text(group)))
+        rows += [(name, numbers_text(value)) for name, value in entry["parameters"].items()]
+        rows.append(
+            ("log-likelihood", f"{interval_text(entry['log_likelihood'])}, gap {result.log_likelihood.gap:.2g}")
+        )
+        if entry["validation_log_likelihood"] is not None:
+            held_out = counted(len(group.realizations) - entry["patterns"], "pattern")
+            rows.append(("held out", f"{interval_text(entry['validation_log_likelihood'])} on {held_out}"))
+        rows += [
+            ("gain over Poisson", interval_text(entry["gain_over_poisson"])),
+            ("expected size", interval_text(entry["expected_size"])),
+            ("integration", _METHODS[entry["method"]]),
+            ("status", status_text(entry)),
+        ]
+        return "\n".join([*aligned(rows, group.name), _verdict(result), ""])
 
     def figure(self, results: list[FitResult]) -> Figure:
         pairs = zip(self.groups, results, strict=True)
@@ -62,10 +117,30 @@ def split_group(group: PatternGroup, data: dict[str, Any]) -> tuple[list[Tensor]
     return train, validation
 
 
+def data_text(entry: dict[str, Any]) -> str:
+    return f"{counted(entry['points'], 'point')} in {counted(entry['patterns'], 'pattern')}"
+
+
+def window_text(group: PatternGroup) -> str:
+    return f"{group.window} ({_WINDOW_SOURCES[group.window_source]})"
+
+
 def _split(group: PatternGroup, settings: dict[str, Any]) -> tuple[list[Tensor], list[Tensor]]:
-    """The same, if a variational fit has room for them."""
+    """The group's split, if a variational fit has room for it."""
     train, validation = split_group(group, settings["data"])
-    batch_size = settings.get("optimizer", {}).get("batch_size")
+    batch_size = settings["optimizer"].get("batch_size")
     for part in (train, validation):
         require_room(list(map(len, part)), None if batch_size is None else whole_number(batch_size, "batch_size"))
     return train, validation
+
+
+def _verdict(result: FitResult) -> str:
+    chance = f"{chance_gain(result.model):.2f}"
+    if result.repulsion:
+        return f"The points repel each other: the gain over a Poisson process is above the {chance} that chance gives."
+    if result.repulsion is None:
+        return f"This fit cannot tell whether the points repel; that takes a gain over Poisson of more than {chance}."
+    return (
+        f"The data show no repulsion: the gain over a Poisson process is within the {chance} that chance gives.\n"
+        "The points may be random or clustered, and the fitted lengthscale means nothing."
+    )

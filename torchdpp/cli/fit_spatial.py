@@ -2,25 +2,24 @@
 
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
 
 import torchdpp as td
 from torchdpp.cli.fit_points import read_groups, split_group
-from torchdpp.cli.outputs import write_picture
-from torchdpp.cli.settings import without
-from torchdpp.cli.spatial_settings import family_of, refuse_given
+from torchdpp.cli.processes import family_of
+from torchdpp.cli.settings import refuse_given, shipped, without
 from torchdpp.cli.spatial_summary import Outcome, record, table
 from torchdpp.data import PatternGroup
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
-from torchdpp.plots.spatial import draw_spatial_report, remarks_on
+from torchdpp.plots.report import draw_spatial_report, remarks_on
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.result import SpatialFit
 
 _CONTRAST_OPTIONS = ("statistic", "r_range", "q", "p", "correction", "bandwidth")
 _OPTIONS = ("method", *_CONTRAST_OPTIONS, "bounds", "tolerance")
-_DEFAULT_LEVEL = 0.95
 
 
 class _Candidate(NamedTuple):
@@ -49,18 +48,16 @@ class SpatialJob:
         refuse_given(
             settings, "fit", ("gap",), "applies to the variational model; for process, set estimator.tolerance"
         )
-        if settings["resume"] is not False:
+        if settings["resume"]:
             raise InputError("resume does not apply to process: its fit is one short search, and has no checkpoints")
         self.seed = whole_number(settings["seed"], "seed", minimum=0)
-        if self.seed >= 2**32:
-            raise InputError(f"seed must be below 2**32, not {self.seed}")
         self.plan = _plan(settings["process"], settings["estimator"])
         self.groups = read_groups(settings["data"])
         self.splits = [split_group(group, settings["data"]) for group in self.groups]
         self.notes = list(dict.fromkeys(note for group in self.groups for note in group.notes))
 
-    def run(self, folder: Path) -> list[dict[str, Any]]:
-        """Fit, print, write the models and the picture, and return the entries of ``result.json``."""
+    def run(self) -> tuple[list[SpatialFit], list[dict[str, Any]]]:
+        """Fit and print. Returns each group's best fit, and its entry of ``result.json``."""
         best, entries = [], []
         for group, (train, validation) in zip(self.groups, self.splits, strict=True):
             try:
@@ -74,13 +71,12 @@ class SpatialJob:
             best.append(fits[0])
             entries.append(record(group, outcome))
             print(table(group, entries[-1]), flush=True)
-        pairs = list(zip(self.groups, best, strict=True))
-        named = {group.name: fit.model for group, fit in pairs if group.name is not None}
+        return best, entries
+
+    def figure(self, fits: list[SpatialFit]) -> Figure:
+        pairs = zip(self.groups, fits, strict=True)
         blocks = [(fit.model, fit.realizations, fit.window, group.name, group.columns) for group, fit in pairs]
-        figure = draw_spatial_report(blocks, remarks=list(map(remarks_on, best)), seed=self.seed)
-        td.save(named or best[0].model, folder / "model.pt")
-        write_picture(folder / "report.png", figure)
-        return entries
+        return draw_spatial_report(blocks, remarks=list(map(remarks_on, fits)), seed=self.seed)
 
 
 def _plan(process: dict[str, Any], estimator: dict[str, Any]) -> _Plan:
@@ -94,7 +90,7 @@ def _plan(process: dict[str, Any], estimator: dict[str, Any]) -> _Plan:
     level = estimator["level"]
     if level is not None and positive_number(level, "estimator.level") >= 1:
         raise InputError(f"estimator.level must be below 1, as in 0.95, or null for no intervals, not {level!r}")
-    if not is_mle and level not in (None, _DEFAULT_LEVEL):
+    if not is_mle and level not in (None, shipped("fit")["estimator"]["level"]):
         raise InputError("estimator.level is that of profile-likelihood intervals, which need estimator.method=mle")
     level = level if is_mle else None
     if "families" not in process:
@@ -123,7 +119,10 @@ def _is_free(name: str, candidate: _Candidate) -> bool:
 def _ranked(
     plan: _Plan, group: PatternGroup, train: list[Any]
 ) -> tuple[list[SpatialFit], list[tuple[type[StationaryDPP], str]]]:
-    """The fits, the best first, and the families that these data rule out."""
+    """The fits, the best first, and the families that these data rule out.
+
+    Not ``rank_families``, which stops at the first family that fails and takes no contrast.
+    """
     fits, failures = [], []
     for candidate in plan.candidates:
         options = dict(plan.options)

@@ -7,16 +7,17 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchdpp.cli.fit_job import Job, Task, held_out
+from torchdpp.cli.fit_job import Job, Task, bounds_record, held_out
 from torchdpp.cli.settings import reader_options
 from torchdpp.cli.subset_baseline import independent_items, item_counts
 from torchdpp.cli.subset_models import build_subset_model
-from torchdpp.cli.summary import bounds_record, counted, interval_text, numbers_text
+from torchdpp.cli.text import aligned, interval_text, numbers_text, status_text
 from torchdpp.data.cells import shown
 from torchdpp.data.subsets import read_subsets
 from torchdpp.errors import InputError
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.plots.subsets import draw_subset_report
+from torchdpp.plots.text import counted
 from torchdpp.training.result import FitResult
 from torchdpp.variational.model import inducing_shape
 
@@ -118,10 +119,9 @@ class SubsetsJob(Job):
             *([("held out", scores("mean_validation_log_likelihood"))] if held else []),
             ("gap", f"{result.log_likelihood.gap:.2g} on the total"),
             ("expected size", f"{_value(entry['expected_size'])}; observed {entry['mean_size']:.3f}"),
-            ("status", result.message if result.converged else f"NOT CONVERGED: {result.message}"),
+            ("status", status_text(entry)),
         ]
-        width = max(len(name) for name, _ in rows)
-        return "\n".join([*(f"  {name:{width}}  {value}" for name, value in rows), self._verdict(entry), ""])
+        return "\n".join([*aligned(rows), self._verdict(entry), ""])
 
     def _verdict(self, entry: dict[str, Any]) -> str:
         score, baseline = entry["mean_validation_log_likelihood"], self.baseline.held_out

@@ -15,7 +15,6 @@ from yaml import YAMLError
 
 import torchdpp
 from torchdpp.cli.arguments import prepare_arguments
-from torchdpp.cli.settings import settings_of
 from torchdpp.errors import InputError
 
 _COMMANDS = {
@@ -54,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     def job(config: DictConfig) -> None:
         statuses.append(0)
         try:
-            import_module(f"torchdpp.cli.{command}").run(settings_of(config))
+            _run(command, config)
         except _BAD_INPUT as error:
             # A launcher's worker has no other way to tell of its failure. Here Hydra would add lines of its own.
             if os.getpid() != process:
@@ -84,6 +83,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"torchdpp: interrupted{''.join(f'; {hint}' for hint in interrupt.args)}", file=sys.stderr)
         return 130
     return max(statuses, default=0)
+
+
+def _run(command: str, config: DictConfig) -> None:
+    """Check and apply the keys that the commands share, and run this one."""
+    # These load PyTorch, for which the help need not wait.
+    from torchdpp.cli.outputs import print_notes
+    from torchdpp.cli.settings import settings_of, shipped
+    from torchdpp.numerics.inputs import flag, positive_number
+
+    settings, defaults = settings_of(config), shipped(command)
+    for key, default in defaults.items():
+        if key in ("resume", "overwrite"):
+            flag(settings[key], key)
+        # The priors and the starts have a message of their own, which lists the model's parameters.
+        elif (
+            isinstance(default, dict) and key not in ("prior", "start") and not isinstance(settings.get(key, {}), dict)
+        ):
+            raise InputError(f"{key} must be a section of keys, not {settings[key]!r}")
+    # No error, since Hydra's users add keys to label a sweep's jobs, or for other keys to refer to.
+    print_notes([f"torchdpp {command} does not read the key {key}." for key in settings if key not in defaults])
+    with torchdpp.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
+        import_module(f"torchdpp.cli.{command}").run(settings)
 
 
 def _report(error: Exception) -> None:

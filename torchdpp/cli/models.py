@@ -1,5 +1,6 @@
 """From the config groups ``kernel``, ``measure`` and ``inducing`` to a model."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from gpytorch.kernels import Kernel
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from torchdpp.cli.settings import refuse_unknown, without
 from torchdpp.errors import InputError
 from torchdpp.kernels.parameters import constrained_parameters
 from torchdpp.kernels.structure import check_kernel
@@ -17,8 +19,9 @@ from torchdpp.numerics.inputs import as_real, flag, one_of, positive_number
 from torchdpp.variational.model import VariationalDPP
 from torchdpp.windows import BoxWindow
 
-# Keys that set a parameter, where all others go to the kernel's constructor.
-_KERNEL_PARAMETERS = ("lengthscale", "alpha")
+_HYDRA_KEYS = ("_target_", "_args_", "_convert_", "_partial_", "_recursive_")
+# The shipped configs hold these, and null leaves them free. No constructor gets them.
+_PARAMETERS = ("lengthscale", "alpha")
 
 
 def build_model(settings: dict[str, Any], window: BoxWindow) -> VariationalDPP:
@@ -26,38 +29,75 @@ def build_model(settings: dict[str, Any], window: BoxWindow) -> VariationalDPP:
     for group, names in (("kernel", ("low_rank", "embedding")), ("measure", ("counting",))):
         if (name := settings[group].get("name")) in names:
             raise InputError(f"{group}={name} is for subsets of a catalogue, and needs data=subsets")
-    kernel = build_kernel(dict(settings["kernel"]), window.dim)
+    kernel = build_kernel(settings["kernel"], window.dim)
     measure, inducing = _measure(settings["measure"], window), settings["inducing"]
     return VariationalDPP(kernel, measure, inducing["points"], block_size=inducing.get("block_size"))
 
 
-def build_kernel(settings: dict[str, Any], dim: int) -> Kernel:
+def build_kernel(settings: dict[str, Any], dim: int, key: str = "kernel") -> Kernel:
+    """The kernel of the section ``key``. What its constructor does not take sets a parameter, and holds it fixed."""
     if "_target_" not in settings and "name" in settings:
         raise InputError(f"kernel={settings['name']} is for sampling from a file of features, and cannot be fitted")
-    held = {name: value for name in _KERNEL_PARAMETERS if (value := settings.pop(name, None)) is not None}
-    if flag(settings.pop("anisotropic", False), "kernel.anisotropic") or isinstance(held.get("lengthscale"), list):
+    others = [*_PARAMETERS, *_not_taken(without(settings, "anisotropic"), key)]
+    held = {name: settings[name] for name in others if settings.get(name) is not None}
+    settings = without(settings, *others)
+    if flag(settings.pop("anisotropic", False), f"{key}.anisotropic") or isinstance(held.get("lengthscale"), list):
         settings["ard_num_dims"] = dim
     try:
         kernel = instantiate(settings, _convert_="all")
     except InstantiationException as error:
         raise InputError(f"cannot build the kernel: {' '.join(str(error.__cause__ or error).split())}") from error
     check_kernel(kernel, dim)
-    parameters = {item.name: item for item in constrained_parameters(kernel.double())}
+    parameters = list(constrained_parameters(kernel.double()))
     for name, value in held.items():
-        if name not in parameters:
-            raise InputError(f"kernel.{name} is set, but a {type(kernel).__name__} has no such parameter")
-        values = _per_axis(value, f"kernel.{name}", parameters[name].raw.numel())
-        if not (values > 0).all():
-            raise InputError(f"kernel.{name} must be positive, not {value}")
-        parameters[name].assign(values)
-        parameters[name].raw.requires_grad_(False)
+        if not (named := [item for item in parameters if item.name == name]):
+            raise InputError(f"{key}.{name} is set, but a {type(kernel).__name__} has no such parameter or option")
+        for item in named:
+            values = _per_axis(value, f"{key}.{name}", item.raw.numel())
+            if not (values > 0).all():
+                raise InputError(f"{key}.{name} must be positive, not {value}")
+            item.assign(values)
+            item.raw.requires_grad_(False)
     return kernel
 
 
+def _not_taken(section: dict[str, Any], key: str) -> list[str]:
+    """The keys that would vanish in the ``**kwargs`` of a GPyTorch kernel. Those of a nested one are refused."""
+    for name, value in section.items():
+        for inner in value if isinstance(value, list) else [value]:
+            if isinstance(inner, dict):
+                for idle in _not_taken(inner, f"{key}.{name}"):
+                    if inner[idle] is not None:
+                        raise InputError(
+                            f"{key}.{name}.{idle} is no option of that kernel; set parameters on the outermost"
+                        )
+    try:
+        target = (
+            instantiate({"_target_": section["_target_"], "_partial_": True}).func if "_target_" in section else None
+        )
+    except InstantiationException:
+        # Building it tells why.
+        return []
+    if not (inspect.isclass(target) and issubclass(target, Kernel)):
+        return []
+    taken = set(_HYDRA_KEYS)
+    for cls in target.__mro__[: target.__mro__.index(Kernel) + 1]:
+        if "__init__" in vars(cls):
+            arguments = inspect.signature(vars(cls)["__init__"]).parameters
+            is_open = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
+            if is_open and not cls.__module__.startswith("gpytorch."):
+                # A user's own class may read any keyword.
+                return []
+            taken |= arguments.keys()
+    return [name for name in section if name not in taken]
+
+
 def _measure(settings: dict[str, Any], window: BoxWindow) -> ContinuousMeasure:
+    is_gaussian = one_of(settings["name"], "measure.name", ("uniform", "gaussian")) == "gaussian"
+    refuse_unknown(settings, "measure", ["name", "mass", *["loc", "scale"] * is_gaussian])
     mass = 1.0 if settings["mass"] is None else positive_number(settings["mass"], "measure.mass")
     measure: ContinuousMeasure = UniformMeasure(window, mass)
-    if one_of(settings["name"], "measure.name", ("uniform", "gaussian")) == "gaussian":
+    if is_gaussian:
         loc, scale = settings.get("loc"), settings.get("scale")
         measure = GaussianMeasure(
             measure.center if loc is None else _per_axis(loc, "measure.loc", window.dim),

@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Container, Iterator, Sequence
@@ -19,6 +20,8 @@ from omegaconf import DictConfig, OmegaConf
 from torchdpp.cli.arguments import escape_interpolation
 from torchdpp.errors import InputError
 from torchdpp.storage.files import as_path, atomic_write
+
+CHECKPOINTS = "checkpoint*.pt"
 
 
 class SweepGuard(Callback):
@@ -69,9 +72,10 @@ def claimed(folder: Path, products: Sequence[str], settings: dict[str, Any]) -> 
     def earlier() -> list[Path]:
         return [path for pattern in products for path in folder.glob(pattern)]
 
-    if settings.get("resume") and settings["overwrite"]:
+    resume = CHECKPOINTS in products and settings["resume"]
+    if resume and settings["overwrite"]:
         raise InputError("resume=true continues earlier results and overwrite=true starts anew; choose one")
-    if settings.get("resume") and any(folder.glob("checkpoint*.pt")):
+    if resume and any(folder.glob(CHECKPOINTS)):
         yield
         # Only now is it known that these settings suit the checkpoints.
         with atomic_write(config) as file:
@@ -108,6 +112,25 @@ def claimed(folder: Path, products: Sequence[str], settings: dict[str, Any]) -> 
         print(f"Moved the earlier results to {aside}")
 
 
+def require_checkpoint(folder: Path, settings: dict[str, Any]) -> None:
+    """Refuse to resume from nothing, except in a sweep, which has jobs that never began."""
+    if settings["resume"] and not any(folder.glob(CHECKPOINTS)) and not in_sweep():
+        raise InputError(f"there is no checkpoint in {folder} to resume from")
+
+
+def group_suffixes(folder: Path, groups: int, settings: dict[str, Any]) -> list[str]:
+    """How the names of each group's files end. To resume, the checkpoints must be those of the first groups."""
+    suffixes = [f"-{number}" for number in range(1, groups + 1)] if groups > 1 else [""]
+    found = {path.name for path in folder.glob(CHECKPOINTS)}
+    if settings["resume"] and found != {f"checkpoint{suffix}.pt" for suffix in suffixes[: len(found)]}:
+        raise InputError(f"cannot resume in {folder}: it holds a run on other groups; repeat that run's overrides")
+    return suffixes
+
+
+def how_to_resume(settings: dict[str, Any]) -> str:
+    return f"repeat the command with output_dir={shlex.quote(settings['output_dir'])} resume=true"
+
+
 def print_notes(notes: Sequence[str]) -> None:
     for note in notes:
         print(f"Note: {note}")
@@ -120,15 +143,15 @@ def write_json(path: Path, contents: dict[str, Any]) -> None:
         file.write((json.dumps(finite, indent=2, ensure_ascii=False) + "\n").encode(errors="backslashreplace"))
 
 
-def _taken(folder: Path, settings: Container[str]) -> str:
-    remedy = "resume=true or overwrite=true" if "resume" in settings else "overwrite=true"
-    return f"{folder} holds earlier results; choose another output_dir, or add {remedy}"
-
-
 def write_picture(path: Path, figure: Any) -> None:
     with atomic_write(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(file, format="png")
+
+
+def _taken(folder: Path, settings: Container[str]) -> str:
+    remedy = "resume=true or overwrite=true" if "resume" in settings else "overwrite=true"
+    return f"{folder} holds earlier results; choose another output_dir, or add {remedy}"
 
 
 def _set_aside(folder: Path, paths: Sequence[Path]) -> Path:

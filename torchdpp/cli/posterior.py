@@ -1,7 +1,6 @@
 """``torchdpp posterior``: from a file of patterns or subsets to draws of the parameters, a table and a picture."""
 
 import logging
-import shlex
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,15 +10,26 @@ import pandas as pd
 import torchdpp as td
 from torchdpp.cli import posterior_report as report
 from torchdpp.cli.fit_job import Task, prepare
-from torchdpp.cli.outputs import claimed, in_sweep, job_folder, print_notes, write_json, write_picture
+from torchdpp.cli.outputs import (
+    CHECKPOINTS,
+    claimed,
+    group_suffixes,
+    how_to_resume,
+    job_folder,
+    print_notes,
+    require_checkpoint,
+    write_json,
+    write_picture,
+)
 from torchdpp.cli.posterior_priors import Prior, chosen, priors_of
+from torchdpp.cli.settings import amended
 from torchdpp.errors import InputError
 from torchdpp.mcmc.posterior import FEWEST_DRAWS, Posterior, import_arviz
 from torchdpp.mcmc.space import slots_of
-from torchdpp.numerics.inputs import flag, one_of, positive_number, whole_number
+from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.storage.files import atomic_write
 
-_PRODUCTS = ("posterior.json", "draws.csv", "posterior.png", "posterior-[0-9]*.png", "checkpoint*.pt")
+_PRODUCTS = ("posterior.json", "draws.csv", "posterior.png", "posterior-[0-9]*.png", CHECKPOINTS)
 # The models are built as for a fit, but the chains choose their own inducing points.
 _AS_FOR_A_FIT = {
     "inducing": {"points": "auto", "refine": True, "max_inducing": None, "block_size": None},
@@ -39,40 +49,32 @@ class _Run(NamedTuple):
 
 def run(settings: dict[str, Any]) -> None:
     folder, probability = job_folder(settings["output_dir"]), _check(settings)
-    found = set(folder.glob("checkpoint*.pt"))
-    # A sweep that is resumed has jobs that never began.
-    if settings["resume"] and not (found or in_sweep()):
-        raise InputError(f"there is no checkpoint in {folder} to resume from")
-    with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
-        job = prepare(settings | _AS_FOR_A_FIT)
-        suffixes = [""] if len(job.tasks) == 1 else [f"-{number + 1}" for number in range(len(job.tasks))]
-        runs = [_tried(task, suffix, folder, settings) for task, suffix in zip(job.tasks, suffixes, strict=True)]
-        if settings["resume"] and found != {item.checkpoint for item in runs[: len(found)]}:
-            raise InputError(f"cannot resume in {folder}: it holds chains of other groups; repeat that run's overrides")
-        estimated = {group.name for group in getattr(job, "groups", ()) if group.window_source == "estimated"}
-        with claimed(folder, _PRODUCTS, settings):
-            print_notes(job.notes)
-            posteriors, entries = [], []
-            for item in runs:
-                print(report.preamble(item.task, item.priors, probability, item.task.name in estimated), flush=True)
-                posteriors.append(_sample_or_keep(item, runs, folder, settings))
-                entries.append(report.record(item.task, item.priors, posteriors[-1], probability))
-                print(report.table(entries[-1]), flush=True)
-            _write_draws(folder, runs, posteriors)
-            contents = {"format_version": 1, "torchdpp_version": td.__version__, "posteriors": entries}
-            write_json(folder / "posterior.json", contents)
-            for item, posterior, entry in zip(runs, posteriors, entries, strict=True):
-                write_picture(folder / f"posterior{item.suffix}.png", report.figure(item.priors, posterior, entry))
+    require_checkpoint(folder, settings)
+    job = prepare(amended(settings, _AS_FOR_A_FIT))
+    suffixes = group_suffixes(folder, len(job.tasks), settings)
+    runs = [_tried(task, suffix, folder, settings) for task, suffix in zip(job.tasks, suffixes, strict=True)]
+    estimated = {group.name for group in getattr(job, "groups", ()) if group.window_source == "estimated"}
+    with claimed(folder, _PRODUCTS, settings):
+        print_notes(job.notes)
+        posteriors, entries = [], []
+        for item in runs:
+            print(report.preamble(item.task, item.priors, probability, item.task.name in estimated), flush=True)
+            posteriors.append(_sample_or_keep(item, runs, folder, settings))
+            entries.append(report.record(item.task, item.priors, posteriors[-1], probability))
+            print(report.table(entries[-1]), flush=True)
+        _write_draws(folder, runs, posteriors)
+        contents = {"format_version": 1, "torchdpp_version": td.__version__, "posteriors": entries}
+        write_json(folder / "posterior.json", contents)
+        for item, posterior, entry in zip(runs, posteriors, entries, strict=True):
+            write_picture(folder / f"posterior{item.suffix}.png", report.figure(item.priors, posterior, entry))
     pictures = "posterior.png" if len(runs) == 1 else "a picture for each group"
     print(f"Wrote posterior.json, draws.csv, config.yaml and {pictures} to {folder}")
     if not all(entry["mixed"] for entry in entries):
-        print(f"For longer chains, {_how_to_resume(settings)} steps={4 * settings['steps']}")
+        print(f"For longer chains, {how_to_resume(settings)} steps={4 * settings['steps']}")
 
 
 def _check(settings: dict[str, Any]) -> float:
     """Refuse what would otherwise fail only once the chains have run. Returns the intervals' probability."""
-    for key in ("resume", "overwrite"):
-        flag(settings[key], key)
     if whole_number(settings["steps"], "steps") < FEWEST_DRAWS:
         raise InputError(
             f"steps={settings['steps']} is too few for R-hat and the effective sample size: they need at least "
@@ -123,17 +125,13 @@ def _sample_or_keep(item: _Run, runs: list[_Run], folder: Path, settings: dict[s
         posteriors = [td.mcmc.load(other.checkpoint) for other in runs if other.checkpoint.exists()]
         if not posteriors:
             raise
-        advice = f"to continue, {_how_to_resume(settings)}"
+        advice = f"to continue, {how_to_resume(settings)}"
         if count := sum(posterior.accepted.numel() for posterior in posteriors):
             _write_draws(folder, runs, posteriors)
             advice = f"the {count:,} draws so far are in {folder / 'draws.csv'}; {advice}"
         raise (
             td.GapError(f"{stop}; {advice}") if isinstance(stop, td.GapError) else KeyboardInterrupt(advice)
         ) from None
-
-
-def _how_to_resume(settings: dict[str, Any]) -> str:
-    return f"repeat the command with output_dir={shlex.quote(settings['output_dir'])} resume=true"
 
 
 def _write_draws(folder: Path, runs: list[_Run], posteriors: list[Posterior]) -> None:

@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 
 from torchdpp.cli.fit_job import Task
 from torchdpp.cli.posterior_priors import Marginal, Prior
-from torchdpp.cli.sample_table import inert
+from torchdpp.cli.tables import inert
+from torchdpp.cli.text import aligned
 from torchdpp.mcmc import Posterior
 from torchdpp.measures.base import ContinuousMeasure
 from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.plots.posterior import Row, draw_posterior
+from torchdpp.plots.text import counted
 from torchdpp.variational.model import grid_applies
 
 # The usual limits for the rank-normalized diagnostics that ArviZ computes.
@@ -51,7 +53,7 @@ def preamble(task: Task, priors: dict[str, Prior], probability: float, estimated
     """What is assumed, to be read while the chains run."""
     measure, count = task.model.measure, len(task.train)
     point, pattern = ("point", "pattern") if task.train[0].is_floating_point() else ("item", "subset")
-    rows = [["data", f"{sum(map(len, task.train)):,} {point}s in {count:,} {pattern}{'s' * (count != 1)}"]]
+    rows = [["data", f"{counted(sum(map(len, task.train)), point)} in {counted(count, pattern)}"]]
     if isinstance(measure, UniformMeasure):
         advice = " (estimated from the points; set data.window if you know it)"
         rows.append(["window", f"{measure.window}{advice * estimated_window}"])
@@ -64,9 +66,7 @@ def preamble(task: Task, priors: dict[str, Prior], probability: float, estimated
         rows.append([label, f"{'default prior' if default else 'prior'} {marginal}, {within}"])
     if isinstance(measure, ContinuousMeasure) and not grid_applies(task.model):
         rows.append(["note", "this kernel has no grid: a step can take minutes, or stay open; kernel=gaussian is fast"])
-    width = max(len(name) for name, _ in rows)
-    title = [] if task.name is None else [f"Group {task.name}"]
-    return "\n".join([*title, *(f"  {name:{width}}  {text}" for name, text in rows), ""])
+    return "\n".join([*aligned(rows, task.name), ""])
 
 
 def record(task: Task, priors: dict[str, Prior], posterior: Posterior, probability: float) -> dict[str, Any]:
@@ -116,7 +116,7 @@ def table(entry: dict[str, Any]) -> str:
     chains, rate = entry["chains"], np.mean(entry["acceptance_rate"])
     lines += [
         "",
-        f"{chains} chain{'s' * (chains > 1)} of {entry['draws']:,} draws, after {entry['warmup']:,} steps of warm-up; "
+        f"{counted(chains, 'chain')} of {entry['draws']:,} draws, after {entry['warmup']:,} steps of warm-up; "
         f"{rate:.0%} of proposals were accepted.",
     ]
     if entry["undecided"]:

@@ -1,37 +1,35 @@
 """``torchdpp sample``: draws from a saved model, a stationary process, or a kernel over a file of features."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 import torchdpp as td
 from torchdpp.cli.outputs import claimed, job_folder, print_notes, write_picture
-from torchdpp.cli.sample_kernels import build_dpp
-from torchdpp.cli.sample_spatial import build_process, process_draws
-from torchdpp.cli.sample_table import write_patterns, write_subsets
-from torchdpp.cli.settings import reader_options
-from torchdpp.cli.spatial_settings import process_of
-from torchdpp.cli.subset_models import DEFAULT_KERNEL
-from torchdpp.cli.subset_queries import Draw, item_names, rank_next, subset_draws
+from torchdpp.cli.processes import build_process, process_draws, process_of
+from torchdpp.cli.sample_kernels import Draw, build_dpp
+from torchdpp.cli.settings import generator_of, reader_options, refuse_changed
+from torchdpp.cli.subset_queries import item_names, rank_next, subset_draws
+from torchdpp.cli.tables import write_patterns, write_subsets
 from torchdpp.data.features import Features, read_features
 from torchdpp.errors import InputError
 from torchdpp.finite.samplers import METHODS
 from torchdpp.measures.base import Measure
-from torchdpp.numerics.inputs import flag, one_of, positive_number, whole_number
+from torchdpp.numerics.inputs import one_of, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.plots.samples import draw_patterns, draw_subsets
 from torchdpp.plots.subsets import draw_named_subsets
+from torchdpp.plots.text import counted
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.storage.files import as_path
 from torchdpp.variational.tolerance import checked_tolerance
 
 _PRODUCTS = ("samples.csv", "samples.png", "next_items.csv")
 _ITEM_KEYS = ("include", "exclude", "basket")
-_DRAW_DEFAULTS = {"size": None, "expected_size": None, "method": "auto"}
-_DEFAULT_TOP = 10
+_DRAW_KEYS = ("size", "expected_size", "method")
 
 
 class _Source(NamedTuple):
@@ -43,35 +41,25 @@ class _Source(NamedTuple):
 
 def run(settings: dict[str, Any]) -> None:
     folder = job_folder(settings["output_dir"])
-    flag(settings["overwrite"], "overwrite")
-    count, seed = whole_number(settings["count"], "count"), whole_number(settings["seed"], "seed", minimum=0)
-    if seed >= 2**32:
-        raise InputError(f"seed must be below 2**32, not {seed}")
+    count, generator = whole_number(settings["count"], "count"), generator_of(settings)
     tolerance = checked_tolerance(settings["tolerance"])
     if [settings["model"], settings["data"]["path"], process_of(settings)].count(None) != 2:
         raise InputError(
             "give one of model=, a file that torchdpp fit saved, data.path=, a file of features, "
             "and process=, a stationary model"
         )
-    with td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
-        require_memory(64 * count, f"{count:,} draws")
-        with claimed(folder, _PRODUCTS, settings):
-            model = _model(settings)
-            if not isinstance(model, StationaryDPP):
-                _refuse_unused(settings, model)
-            if (
-                isinstance(model, td.VariationalDPP)
-                and isinstance(model.measure, td.CountingMeasure)
-                and _ranks(settings)
-            ):
-                print(rank_next(model, model.measure, settings, folder / "next_items.csv"))
-            else:
-                source = (
-                    _from_features(settings, tolerance) if model is None else _from_model(model, settings, tolerance)
-                )
-                draws = source.draw(count, torch.Generator().manual_seed(seed))
-                _write(folder, draws, source.space)
-                print(_summary(draws, "item" if isinstance(source.space, Features) else "point"))
+    require_memory(64 * count, f"{count:,} draws")
+    with claimed(folder, _PRODUCTS, settings):
+        model = _model(settings)
+        if not isinstance(model, StationaryDPP):
+            _refuse_unused(settings, model)
+        if isinstance(model, td.VariationalDPP) and isinstance(model.measure, td.CountingMeasure) and _ranks(settings):
+            print(rank_next(model, model.measure, settings, folder / "next_items.csv"))
+        else:
+            source = _from_features(settings, tolerance) if model is None else _from_model(model, settings, tolerance)
+            draws = source.draw(count, generator)
+            _write(folder, draws, source.space)
+            print(_summary(draws, "item" if isinstance(source.space, Features) else "point"))
     print(f"Wrote {'next_items.csv' if _ranks(settings) else 'samples.csv, samples.png'} and config.yaml to {folder}")
 
 
@@ -87,30 +75,20 @@ def _model(settings: dict[str, Any]) -> td.VariationalDPP | StationaryDPP | None
 
 
 def _refuse_unused(settings: dict[str, Any], model: td.VariationalDPP | None) -> None:
-    """A key that would be ignored is an error. Configs from before a key existed lack it."""
-
-    def refuse(given: dict[str, bool], reason: str) -> None:
-        if key := next((key for key, is_given in given.items() if is_given), None):
-            raise InputError(f"{key} {reason}")
-
-    refuse({"window": settings.get("window") is not None}, "applies to a stationary model, from process= or a file")
-    on_items = {key: settings.get(key) is not None for key in _ITEM_KEYS}
-    on_draws = {key: settings[key] != default for key, default in _DRAW_DEFAULTS.items()}
+    """A key that would be ignored is an error."""
+    refuse = partial(refuse_changed, settings, "sample")
+    refuse(["window"], "applies to a stationary model, from process= or a file")
     if model is not None:
-        on_file = {f"data.{key}": value is not None for key, value in settings["data"].items()}
-        on_file["kernel"] = settings["kernel"] != DEFAULT_KERNEL
-        refuse(on_file, "applies to a file of features; a saved model is sampled as it is")
+        refuse(["data", "kernel"], "applies to a file of features; a saved model is sampled as it is")
     if model is None or not isinstance(model.measure, td.CountingMeasure):
-        refuse(on_items, "applies to a saved model of subsets, as torchdpp fit data=subsets makes")
+        refuse(_ITEM_KEYS, "applies to a saved model of subsets, as torchdpp fit data=subsets makes")
         if model is not None:
-            refuse(on_draws, "applies to a file of features or a model of subsets; one of points is sampled as it is")
+            refuse(_DRAW_KEYS, "applies to a file of features or a model of subsets; one of points is sampled as it is")
     if _ranks(settings):
-        on_draws |= {"include": on_items["include"], "count": settings["count"] != 1}
-        refuse(on_draws, "applies to draws, but basket ranks the next item; to complete a basket by draws, use include")
+        reason = "applies to draws, but basket ranks the next item; to complete a basket by draws, use include"
+        refuse([*_DRAW_KEYS, "include", "count"], reason)
     else:
-        refuse(
-            {"top": settings.get("top", _DEFAULT_TOP) != _DEFAULT_TOP}, "applies to the ranking that basket asks for"
-        )
+        refuse(["top"], "applies to the ranking that basket asks for")
 
 
 def _from_model(model: td.VariationalDPP | StationaryDPP, settings: dict[str, Any], tolerance: float) -> _Source:
@@ -164,7 +142,7 @@ def _summary(draws: list[Tensor], noun: str) -> str:
     sizes = [len(draw) for draw in draws]
     least, most = min(sizes), max(sizes)
     span = f"{most:,}" if least == most else f"{least:,} to {most:,}"
-    text = f"{len(sizes):,} draw{'s' * (len(sizes) > 1)} of {span} {noun}{'s' * (span != '1')}"
+    text = f"{counted(len(sizes), 'draw')} of {span} {noun}{'s' * (span != '1')}"
     if least < most:
         text += f", {sum(sizes) / len(sizes):,.2f} on average"
     if empty := sizes.count(0):

@@ -1,5 +1,6 @@
 """From the config group ``kernel`` and a table of features to a finite DPP."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,13 +8,19 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchdpp.cli.models import build_kernel
+from torchdpp.cli.settings import overridden, refuse_unknown, without
 from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.finite.base import FiniteDPP
 from torchdpp.finite.distributions import LEnsemble
 from torchdpp.kernels.function import KernelFunction
-from torchdpp.numerics.inputs import flag, one_of, positive_number, whole_number
+from torchdpp.nn.similarity import unit_rows
+from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
+from torchdpp.sampling.randomness import torch_generator
 from torchdpp.variational.subsets import dense_ensemble, ensemble_within
+
+# Makes a number of draws.
+Draw = Callable[[int, torch.Generator], list[Tensor]]
 
 _MOST_ROWS = 2000
 
@@ -23,11 +30,8 @@ def build_dpp(
     settings: dict[str, Any], features: Tensor, tolerance: float, quality: Tensor | None = None
 ) -> tuple[FiniteDPP, list[str]]:
     """The DPP, and sentences on what was chosen for it. ``quality`` (N,) multiplies the kernel on both sides."""
-    size, mean = settings["size"], settings["expected_size"]
-    if size is not None and mean is not None:
-        raise InputError("size fixes the size of every draw and expected_size their mean; choose one")
-    wanted = None if size is None else whole_number(size, "size", minimum=0)
-    target = wanted if mean is None else positive_number(mean, "expected_size")
+    wanted, mean = wanted_size(settings)
+    target = wanted if mean is None else mean
     if target is not None and target > len(features):
         raise InputError(f"a draw cannot have {target:g} items, as the file has {len(features):,}")
     kernel, notes = dict(settings["kernel"]), list[str]()
@@ -56,38 +60,52 @@ def build_dpp(
         raise InputError(f"{error}; ask for fewer items, or try {remedy}") from None
 
 
+def wanted_size(settings: dict[str, Any]) -> tuple[int | None, float | None]:
+    """The size of every draw and their mean size, of which at most one is given."""
+    size, mean = settings["size"], settings["expected_size"]
+    if size is not None and mean is not None:
+        raise InputError("size fixes the size of every draw and expected_size their mean; choose one")
+    return (
+        None if size is None else whole_number(size, "size", minimum=0),
+        None if mean is None else positive_number(mean, "expected_size"),
+    )
+
+
 def inner_product_name(kernel: dict[str, Any]) -> str:
     """Which kernel a config without a ``_target_`` names."""
-    return one_of(kernel.get("name"), "kernel.name", ("linear", "cosine"))
+    name = one_of(kernel.get("name"), "kernel.name", ("linear", "cosine"))
+    refuse_unknown(kernel, "kernel", ["name"])
+    return name
 
 
 def kernel_for_features(kernel: dict[str, Any], features: Tensor, size: float | None) -> tuple[Kernel, list[str]]:
     """The config's GPyTorch kernel, and a note if its lengthscale was chosen to suit subsets of this size."""
-    kernel, notes = dict(kernel), []
-    if kernel.get("lengthscale", "") is None:
-        anisotropic = flag(kernel.get("anisotropic", False), "kernel.anisotropic")
-        kernel["lengthscale"], note = _default_lengthscale(features, size, anisotropic)
-        notes.append(note)
-    return build_kernel(kernel, features.shape[1]), notes
+    # A _target_ that is added to select's default kernel takes its place.
+    if kernel.get("name") == "cosine" and "kernel.name" not in overridden():
+        kernel = without(kernel, "name")
+    module = build_kernel(kernel, features.shape[1])
+    if kernel.get("lengthscale", "") is not None or not any(
+        getattr(part, "has_lengthscale", False) for part in module.modules()
+    ):
+        return module, []
+    lengthscale, note = _default_lengthscale(features, size, kernel.get("anisotropic", False))
+    return build_kernel(kernel | {"lengthscale": lengthscale}, features.shape[1]), [note]
 
 
 def _by_inner_products(features: Tensor, name: str, quality: Tensor | None) -> LEnsemble:
     require_memory(4 * features.numel(), f"sampling from {len(features):,} items")
     if name == "cosine":
-        largest = features.abs().amax(dim=1, keepdim=True)
-        if not largest.all():
-            index = int((largest[:, 0] == 0).nonzero()[0])
+        if len(zeros := (~features.any(dim=1)).nonzero()):
             raise InputError(
-                f"the item of index {index} has only zeros, and so no cosine; remove it, or use kernel=linear"
+                f"the item of index {int(zeros[0])} has only zeros, and so no cosine; remove it, or use kernel=linear"
             )
-        # In two steps, so that no square overflows.
-        features = torch.nn.functional.normalize(features / largest, dim=1)
+        features = unit_rows(features)
     return LEnsemble.from_features(features if quality is None else features * quality[:, None])
 
 
 def _default_lengthscale(features: Tensor, size: float | None, anisotropic: bool) -> tuple[float | list[float], str]:
     """The distance within which a share 1/size of the pairs lie: the room that each item of a draw has to itself."""
-    order = torch.randperm(len(features), generator=torch.Generator().manual_seed(0))
+    order = torch.randperm(len(features), generator=torch_generator(0))
     some = features[order[:_MOST_ROWS]]
     spread = some.std(dim=0, correction=0) if anisotropic else some.new_ones(1)
     spread = torch.where(spread > 0, spread, 1.0)

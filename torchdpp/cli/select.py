@@ -9,50 +9,41 @@ from torch import Tensor
 import torchdpp as td
 from torchdpp.cli.outputs import claimed, in_sweep, job_folder, print_notes
 from torchdpp.cli.sample_kernels import build_dpp, inner_product_name, kernel_for_features
-from torchdpp.cli.select_table import check_target, write_rows
-from torchdpp.cli.settings import reader_options
+from torchdpp.cli.settings import amended, generator_of, reader_options, refuse_changed
+from torchdpp.cli.tables import check_target, write_excerpt
 from torchdpp.data.candidates import Candidates, read_candidates
 from torchdpp.data.cells import shown
 from torchdpp.data.features import read_features
 from torchdpp.errors import InputError
-from torchdpp.numerics.inputs import as_real, flag, one_of, positive_number, whole_number
+from torchdpp.numerics.inputs import as_real, flag, one_of, whole_number
 from torchdpp.storage.files import as_path
 
 _TABLE = "selected.csv"
-_DEFAULTS = {"window": None, "seed": 0, "score_weight": 0.5, "standardize_score": True}
 _MOST_LISTED = 10
 
 
 def run(settings: dict[str, Any]) -> None:
-    folder, overwrite = job_folder(settings["output_dir"]), flag(settings["overwrite"], "overwrite")
+    folder, overwrite = job_folder(settings["output_dir"]), settings["overwrite"]
     size, method = whole_number(settings["size"], "size"), one_of(settings["method"], "method", ("greedy", "sample"))
     if settings["data"]["path"] is None:
         raise InputError("give data.path=, a table or an array with a row of features for each item")
-    _refuse_changed(settings, ["seed" if method == "greedy" else "window"], f"does not apply to method={method}")
+    refuse_changed(
+        settings, "select", ["seed" if method == "greedy" else "window"], f"does not apply to method={method}"
+    )
     target = _target(settings, folder)
     if target != folder / _TABLE:
         check_target(target, overwrite)
     options = reader_options(settings["data"], read_features, "path", "score")
-    with (
-        td.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")),
-        claimed(folder, (_TABLE,), settings),
-    ):
+    with claimed(folder, (_TABLE,), settings):
         candidates = read_candidates(settings["data"]["path"], score=settings["data"]["score"], **options)
         print_notes(candidates.original.table.notes)
         if size > len(candidates.features):
             raise InputError(f"size is {size}, but the file has only {len(candidates.features):,} rows")
         pick = _greedy if method == "greedy" else _sampled
         indices = pick(settings, candidates.features, _log_quality(settings, candidates.scores), size).tolist()
-        print_notes(write_rows(target, candidates.original.excerpt(indices), indices, overwrite))
+        print_notes(write_excerpt(target, candidates.original.excerpt(indices), indices, overwrite))
         print(_summary(candidates, indices, "Picked" if method == "greedy" else "Drew"))
     print(f"Wrote {target} and {folder / 'config.yaml'}")
-
-
-def _refuse_changed(settings: dict[str, Any], keys: list[str], reason: str) -> None:
-    """A key that would be ignored is an error."""
-    for key in keys:
-        if settings[key] != _DEFAULTS[key]:
-            raise InputError(f"{key} {reason}")
 
 
 def _target(settings: dict[str, Any], folder: Path) -> Path:
@@ -72,7 +63,9 @@ def _target(settings: dict[str, Any], folder: Path) -> Path:
 
 def _log_quality(settings: dict[str, Any], scores: Tensor | None) -> Tensor | None:
     if scores is None:
-        _refuse_changed(settings, ["score_weight", "standardize_score"], "needs data.score, the column of scores")
+        refuse_changed(
+            settings, "select", ["score_weight", "standardize_score"], "needs data.score, the column of scores"
+        )
         return None
     weight = as_real(settings["score_weight"], "score_weight")
     if weight.ndim:
@@ -105,13 +98,12 @@ def _greedy(settings: dict[str, Any], features: Tensor, log_quality: Tensor | No
 
 
 def _sampled(settings: dict[str, Any], features: Tensor, log_quality: Tensor | None, size: int) -> Tensor:
-    if (seed := whole_number(settings["seed"], "seed", minimum=0)) >= 2**32:
-        raise InputError(f"seed must be below 2**32, not {seed}")
+    generator = generator_of(settings)
     quality = None if log_quality is None else (log_quality - log_quality.max()).exp()
     # At a fixed size the kernel is never approximated, so there is no tolerance.
-    dpp, notes = build_dpp({**settings, "expected_size": None}, features, 0.0, quality)
+    dpp, notes = build_dpp(amended(settings, {"expected_size": None}), features, 0.0, quality)
     print_notes(notes)
-    draw: Tensor = dpp.sample_indices(generator=torch.Generator().manual_seed(seed))[0]
+    draw: Tensor = dpp.sample_indices(generator=generator)[0]
     return draw
 
 

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdpp.cli.summary import WINDOW_SOURCES, counted, interval_text, numbers_text
+from torchdpp.cli.fit_points import data_text, window_text
+from torchdpp.cli.text import aligned, interval_text, numbers_text, status_text
 from torchdpp.data import PatternGroup
 from torchdpp.errors import GapError, MemoryLimitError
+from torchdpp.plots.text import counted
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.family_names import name_of
 from torchdpp.spatial.result import SpatialFit
@@ -108,8 +110,8 @@ def table(group: PatternGroup, entry: dict[str, Any]) -> str:
     """The lines to print for a record."""
     how = "maximum likelihood" if entry["estimator"] == "mle" else f"minimum contrast ({entry['contrast']:.4g})"
     rows = [
-        ("data", f"{counted(entry['points'], 'point')} in {counted(entry['patterns'], 'pattern')}"),
-        ("window", f"{group.window} ({WINDOW_SOURCES[group.window_source]})"),
+        ("data", data_text(entry)),
+        ("window", window_text(group)),
         ("process", f"{entry['family']}, by {how}"),
         *((name, _parameter(name, entry)) for name in entry["parameters"]),
         *((name, numbers_text(entry[name])) for name in ("alpha_max", "range", "repulsiveness")),
@@ -120,11 +122,10 @@ def table(group: PatternGroup, entry: dict[str, Any]) -> str:
         rows.append(("held out", _likelihood(entry["validation_log_likelihood"], f" on {held_out}")))
     rows += [
         ("gain over Poisson", _likelihood(entry["gain_over_poisson"])),
-        ("status", entry["message"] if entry["converged"] else f"NOT CONVERGED: {entry['message']}"),
+        ("status", status_text(entry)),
     ]
-    title = [] if group.name is None else [f"Group {group.name}"]
     verdict = ["The points repel each other: the gain over a Poisson process is more than chance gives."]
-    return "\n".join([*title, *_aligned(rows), *_ranking(entry), *verdict * bool(entry["repulsion"]), ""])
+    return "\n".join([*aligned(rows, group.name), *_ranking(entry), *verdict * bool(entry["repulsion"]), ""])
 
 
 def _parameter(name: str, entry: dict[str, Any]) -> str:
@@ -155,9 +156,4 @@ def _ranking(entry: dict[str, Any]) -> list[str]:
         values = [f"{name} {value:.4g}" for name, value in item["parameters"].items() if name != "intensity"]
         remarks = ["alpha at its limit"] * item["at_boundary"] + ["NOT CONVERGED"] * (not item["converged"])
         rows.append([item["family"], *totals, f"{item['aic']:.2f}", ", ".join(values + remarks)])
-    return [f"Families by {'AIC' if entry['rank_by'] == 'aic' else 'likelihood'}", *_aligned(rows), *failures]
-
-
-def _aligned(rows: list[Any]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["".join(f"  {cell:{width}}" for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    return [f"Families by {'AIC' if entry['rank_by'] == 'aic' else 'likelihood'}", *aligned(rows), *failures]

@@ -5,21 +5,20 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
-from hydra.core.hydra_config import HydraConfig
 from torch import Tensor, nn
 
 from torchdpp.cli.models import build_kernel
-from torchdpp.cli.settings import without
+from torchdpp.cli.settings import overridden, refuse_unknown, shipped, without
 from torchdpp.data.subsets import Subsets, basket_error
 from torchdpp.errors import InputError
 from torchdpp.kernels.embedding import EmbeddingKernel
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
+from torchdpp.sampling.randomness import torch_generator
 from torchdpp.variational.low_rank import LowRankDPP
 from torchdpp.variational.model import VariationalDPP
 
-DEFAULT_KERNEL = {"_target_": "gpytorch.kernels.RBFKernel", "anisotropic": False, "lengthscale": None}
 _DEFAULT_RANK = 30
 _MOST_EXACT = 2000
 _MOST_STANDARDIZED = 64
@@ -32,6 +31,7 @@ def build_subset_model(settings: dict[str, Any], subsets: Subsets) -> tuple[Vari
     # The groups' defaults are those for points, and here stand for "not chosen".
     if measure["name"] not in ("counting", "uniform") or measure.get("mass") is not None:
         raise InputError("subsets take measure=counting, which has no mass; set measure.quality or kernel.outputscale")
+    refuse_unknown(measure, "measure", ("name", "quality", "hidden"))
     quality = one_of(measure.get("quality", "none"), "measure.quality", ("none", "item", "features"))
     if measure.get("hidden") and quality != "features":
         raise InputError("measure.hidden applies to measure.quality=features")
@@ -42,14 +42,18 @@ def build_subset_model(settings: dict[str, Any], subsets: Subsets) -> tuple[Vari
     if kernel.get("rank") is not None:
         raise InputError("kernel.rank applies to kernel=low_rank, which does not use the features")
     _refuse_twins(subsets, subsets.features)
-    return _on_features(settings, subsets, subsets.features, torch.Generator().manual_seed(seed % 2**63)), []
+    return _on_features(settings, subsets, subsets.features, torch_generator(seed)), []
 
 
 def _low_rank(settings: dict[str, Any], subsets: Subsets, seed: int) -> tuple[VariationalDPP, list[str]]:
     kernel, notes = settings["kernel"], list[str]()
-    named = any(override.startswith("kernel=") for override in HydraConfig.get().overrides.task)
-    if kernel.get("name") != "low_rank" and (named or without(kernel, "rank", "outputscale") != DEFAULT_KERNEL):
-        raise InputError("this kernel needs the items' features; set data.features, or use kernel=low_rank")
+    chosen = _without_defaults(without(kernel, "rank", "outputscale"))
+    if kernel.get("name") == "low_rank":
+        refuse_unknown(chosen, "kernel", ("name", "rank"))
+    elif chosen or "kernel" in overridden():
+        whole = not chosen or chosen.keys() & {"name", "_target_"}
+        cause = "this kernel" if whole else f"kernel.{min(chosen)} is for a kernel that"
+        raise InputError(f"{cause} needs the items' features; set data.features, or use kernel=low_rank")
     unused = {
         "measure.quality": settings["measure"]["quality"] != "none",
         "kernel.outputscale": kernel.get("outputscale") is not None,
@@ -78,6 +82,12 @@ def _low_rank(settings: dict[str, Any], subsets: Subsets, seed: int) -> tuple[Va
         )
     settings["kernel"] = {"name": "low_rank", "rank": rank}
     return LowRankDPP(subsets.ids, rank, seed=seed), notes
+
+
+def _without_defaults(kernel: dict[str, Any]) -> dict[str, Any]:
+    """Less what is left of the default kernel, which stands for "not chosen"."""
+    default = shipped("kernel/gaussian")
+    return {key: value for key, value in kernel.items() if value != default.get(key)}
 
 
 def _refuse_twins(subsets: Subsets, features: Tensor) -> None:
@@ -133,6 +143,7 @@ def _on_features(
 def _similarity(kernel: dict[str, Any], features: Tensor, generator: torch.Generator) -> Kernel:
     if kernel.get("name") != "embedding":
         return build_kernel(kernel, features.shape[1])
+    refuse_unknown(_without_defaults(kernel), "kernel", ("name", "hidden", "dim", "activation", "base"))
     if missing := {"hidden", "dim", "activation", "base"} - kernel.keys():
         raise InputError(f"the config has no kernel.{min(missing)}")
     widths = [*_widths(kernel["hidden"], "kernel.hidden"), whole_number(kernel["dim"], "kernel.dim")]
@@ -140,7 +151,7 @@ def _similarity(kernel: dict[str, Any], features: Tensor, generator: torch.Gener
     if not isinstance(kernel["base"], dict):
         raise InputError("kernel.base is a GPyTorch kernel; choose another with kernel.base._target_")
     network = _network(features, widths, activation, generator, bias=False)
-    return EmbeddingKernel(network, build_kernel(dict(kernel["base"]), widths[-1]))
+    return EmbeddingKernel(network, build_kernel(kernel["base"], widths[-1], "kernel.base"))
 
 
 def _widths(value: Any, name: str) -> list[int]:

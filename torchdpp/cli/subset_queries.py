@@ -1,6 +1,7 @@
 """What ``torchdpp sample`` asks of a saved model of subsets: draws, given some items, and a basket's next item."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,27 +9,29 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchdpp.cli.sample_table import inert, write_rows
+from torchdpp.cli.sample_kernels import Draw, wanted_size
+from torchdpp.cli.tables import inert, write_rows
 from torchdpp.data.cells import listed, shown
 from torchdpp.data.subsets import near_miss, positions
-from torchdpp.errors import InputError
+from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.finite.base import FiniteDPP
 from torchdpp.finite.samplers import METHODS
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.counting import CountingMeasure
-from torchdpp.numerics.inputs import one_of, positive_number, whole_number
+from torchdpp.numerics.inputs import one_of, whole_number
 from torchdpp.numerics.linalg import log_det_bounds, solve_lower
 from torchdpp.variational.model import VariationalDPP, kernel_function
 from torchdpp.variational.subsets import dense_ensemble, ensemble_within
-
-Draw = Callable[[int, torch.Generator], list[Tensor]]
 
 _MOST_DENSE = 2048
 _MOST_PRINTED = 20
 
 
 class _Given(Kernel):
-    """What is left of a kernel on offsets once some items are in: its Schur complement."""
+    """What is left of a kernel on offsets once some items are in: its Schur complement.
+
+    ``LEnsemble.condition`` takes a matrix or a factor. This serves where the one is too large and the other inexact.
+    """
 
     def __init__(self, function: KernelFunction, included: Tensor) -> None:
         super().__init__()
@@ -52,24 +55,26 @@ def subset_draws(model: VariationalDPP, measure: CountingMeasure, settings: dict
     """Draws that hold ``include`` and lack ``exclude``, within the tolerance of that conditional law."""
     include, exclude = _apart(measure, settings, "include")
     method, kernel = one_of(settings["method"], "method", METHODS), kernel_function(model)
-    size, mean = settings["size"], settings["expected_size"]
-    if size is not None and mean is not None:
-        raise InputError("size fixes the size of every draw and expected_size their mean; choose one")
+    size, mean = wanted_size(settings)
     offsets, weights = measure.nodes()
     _require_possible(kernel, measure, include, "include")
-    if kernel.rank is not None or measure.count <= _MOST_DENSE:
+    # The bound on a low-rank approximation holds neither at a fixed size, nor after rescaling or conditioning.
+    ensemble = None
+    if kernel.rank is not None and kernel.rank < measure.count:
         ensemble = model.ensemble(tolerance)
     elif size is not None or mean is not None:
-        # The bound on a low-rank approximation holds neither at a fixed size nor after rescaling.
         ensemble = dense_ensemble(kernel, offsets, weights)
-    else:
+    elif measure.count <= _MOST_DENSE:
+        with suppress(MemoryLimitError):
+            ensemble = dense_ensemble(kernel, offsets, weights)
+    if ensemble is None:
         return _approximate_draws(kernel, offsets, weights, include, exclude, tolerance, method)
     ensemble = ensemble.condition(include, exclude) if include or exclude else ensemble
     dpp: FiniteDPP = ensemble
     if size is not None:
-        dpp = ensemble.with_size(whole_number(size, "size", minimum=0))
+        dpp = ensemble.with_size(size)
     elif mean is not None:
-        dpp = ensemble.with_expected_size(positive_number(mean, "expected_size"))
+        dpp = ensemble.with_expected_size(mean)
     return lambda count, generator: dpp.sample_indices(count, method=method, generator=generator)
 
 

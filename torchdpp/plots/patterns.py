@@ -13,7 +13,7 @@ from torchdpp.measures.base import Measure
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.measures.uniform import UniformMeasure
-from torchdpp.plots.text import plain, shortened
+from torchdpp.plots.text import counted, plain, shortened
 
 _MOST_STRIPS = 20
 _OUTLINE: dict[str, Any] = {"fill": False, "edgecolor": "0.3", "linewidth": 1}
@@ -28,7 +28,8 @@ def draw_in(axes: Axes, measure: Measure, realizations: Sequence[Tensor], labels
             axes.plot(points[:, 0], np.full(len(points), strip), "|", color="tab:blue", markersize=10)
         shown = min(total, _MOST_STRIPS)
         axes.set(ylim=(0, shown + 1), ylabel="pattern", yticks=range(1, shown + 1, 1 + shown // 10))
-        title = _counted(sum(map(len, patterns))) + (f", the first {shown} of {total} patterns" * (shown < total))
+        title = counted(sum(map(len, patterns)), "point")
+        title += f", the first {shown} of {total} patterns" * (shown < total)
     else:
         if isinstance(measure, CountingMeasure):
             axes.plot(*measure.candidates(5000).offsets.add(measure.center)[:, :2].T.cpu(), ".", color="0.85", ms=2)
@@ -37,7 +38,7 @@ def draw_in(axes: Axes, measure: Measure, realizations: Sequence[Tensor], labels
         dots = axes.scatter(points[:, 0], points[:, 1], s=dot_area(len(points)), linewidths=0, zorder=3, **color)
         if measure.dim == 3:
             axes.figure.colorbar(dots, ax=axes, shrink=0.7).set_label(shortened(labels[2]), **plain())
-        title = _counted(len(points)) + (f", the largest of {total:,} patterns" * (total > 1))
+        title = counted(len(points), "point") + (f", the largest of {total:,} patterns" * (total > 1))
     frame(axes, measure, title, labels)
 
 
@@ -68,7 +69,3 @@ def frame(axes: Axes, measure: Measure, title: str, labels: Sequence[str]) -> No
         (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
         if 1 / 8 < (right - left) / (top - bottom) < 8:
             axes.set_aspect("equal")
-
-
-def _counted(count: int) -> str:
-    return f"{count:,} point{'s' * (count != 1)}"

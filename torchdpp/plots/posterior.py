@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from torchdpp.plots.text import plain, shortened
+from torchdpp.plots.text import counted, plain, shortened
 
 _MOST_ROWS, _MOST_IN_TRACE = 12, 2500
 
@@ -31,7 +31,7 @@ class Row(NamedTuple):
 def draw_posterior(rows: Sequence[Row], probability: float, group: str | None, mixed: bool) -> Figure:
     shown, (chains, draws) = rows[:_MOST_ROWS], rows[0].draws.shape
     figure = Figure(figsize=(12, 1 + 2.1 * len(shown)), dpi=100, layout="constrained")
-    title = f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws"
+    title = f"{counted(chains, 'chain')} of {draws:,} draws"
     title += f", the first {len(shown)} of {len(rows)} parameters" * (len(shown) < len(rows))
     title += ", NOT MIXED" * (not mixed)
     figure.suptitle(title if group is None else f"{shortened(group)}: {title}", fontweight="bold", **plain())

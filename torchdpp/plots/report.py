@@ -1,24 +1,36 @@
-"""The picture of a fit: the points beside a simulation, envelopes, the inducing points, and the bounds by epoch."""
+"""The picture of a fit to point patterns: under each fit's headline, the data beside a simulation, and envelopes.
+
+A variational fit also shows its inducing points, and its bounds by epoch.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from torchdpp.errors import InputError
 from torchdpp.measures.base import ContinuousMeasure
+from torchdpp.measures.uniform import UniformMeasure
+from torchdpp.numerics.quadrature import product_points
 from torchdpp.plots.checks import draw_checks
-from torchdpp.plots.points import draw_inducing, draw_realizations
-from torchdpp.plots.sheet import headline, rows_for
-from torchdpp.plots.simulations import seeded, simulate, work_per_row
+from torchdpp.plots.patterns import dot_area, draw_in, frame
+from torchdpp.plots.simulations import simulate, stationary_planner, work_per_row
 from torchdpp.plots.simulations_variational import variational_planner
-from torchdpp.plots.spatial import draw_spatial_report, remarks_on
+from torchdpp.plots.text import plain, shortened
+from torchdpp.sampling.randomness import torch_generator
+from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.result import SpatialFit
+from torchdpp.spatial.summary_inputs import patterns_in
 from torchdpp.training.result import FitResult
+from torchdpp.variational.grid import ProductGrid
+from torchdpp.variational.model import VariationalDPP, inducing_shape, kernel_function
 
+_MOST_FITS = 12
+_MOST_PER_AXIS = 100
 _VERDICTS = {True: "repulsion", False: "no repulsion", None: "repulsion undecided"}
 
 
@@ -50,25 +62,67 @@ def plot_fit(
 @torch.no_grad()
 def draw_report(fits: Sequence[tuple[FitResult, str | None, Sequence[str]]], *, seed: int = 0) -> Figure:
     """A block for each (result, title, coordinate names)."""
-    generator = seeded(seed)
-    figure, rows = rows_for([1 + isinstance(result.model.measure, ContinuousMeasure) for result, _, _ in fits])
+    generator = torch_generator(seed)
+    figure, rows = _rows_for([1 + isinstance(result.model.measure, ContinuousMeasure) for result, _, _ in fits])
     for row, (result, title, labels) in zip(rows, fits, strict=False):
-        headline(row, title, _facts(result))
+        _headline(row, title, _facts(result))
         model, patterns = result.model, result.realizations
         if isinstance(model.measure, ContinuousMeasure):
             grid = row.add_gridspec(2, 3, width_ratios=(1, 1, 1.15))
             # What every report has comes first among the figure's axes.
             points, inducing, bounds, twin, *panels = (row.add_subplot(grid[cell]) for cell in (0, 3, 4, 1, 2, 5))
-            draw_realizations(points, model, patterns, labels)
+            draw_in(points, model.measure, patterns, labels)
             simulations = simulate(variational_planner(model), len(patterns), work_per_row(len(rows)), generator)
             envelopes = dict(zip("LG", panels, strict=True))
             draw_checks((points, twin), envelopes, model.measure, patterns, simulations, labels)
         else:
             points, inducing, bounds = row.subplots(1, 3, width_ratios=(1, 1, 1.15))
-            draw_realizations(points, model, patterns, labels)
-        draw_inducing(inducing, model, labels)
+            draw_in(points, model.measure, patterns, labels)
+        _draw_inducing(inducing, model, labels)
         _draw_bounds(bounds, result)
     return figure
+
+
+@torch.no_grad()
+def draw_spatial_report(
+    fits: Sequence[tuple[StationaryDPP, Any, Any, str | None, Sequence[str]]],
+    *,
+    remarks: Sequence[Sequence[str]] | None = None,
+    seed: int = 0,
+) -> Figure:
+    """A block for each (model, realizations, window, title, coordinate names), with its ``remarks`` in the headline."""
+    generator = torch_generator(seed)
+    figure, rows = _rows_for([2] * len(fits))
+    for index, (row, (model, realizations, window, title, labels)) in enumerate(zip(rows, fits, strict=False)):
+        measure = UniformMeasure(window)
+        patterns = patterns_in(realizations, measure.window)
+        values = [f"{name} {value:.4g}" for name, value in model.parameter_values().items()]
+        _headline(row, title, [type(model).__name__, *values, *(remarks[index] if remarks else ())])
+        data, twin, *panels = row.subplots(2, 3).ravel()
+        draw_in(data, measure, patterns, labels)
+        planner = stationary_planner(model, measure.window)
+        simulations = simulate(planner, len(patterns), work_per_row(len(rows)), generator)
+        draw_checks((data, twin), dict(zip("LgGF", panels, strict=True)), measure, patterns, simulations, labels)
+    return figure
+
+
+def remarks_on(fit: SpatialFit) -> list[str]:
+    """For the headline. A contrast fit has not paid for its likelihood, and a picture should not."""
+    remarks = [f"log-likelihood {fit.log_likelihood:.2f}" if fit.method == "mle" else "minimum contrast"]
+    return remarks + ["alpha at its limit"] * fit.at_boundary + ["NOT CONVERGED"] * (not fit.converged)
+
+
+def _rows_for(lines: Sequence[int]) -> tuple[Figure, list[SubFigure]]:
+    """A figure with a block for each of the first fits, which have these many lines of panels."""
+    heights = [0.4 + 4.0 * count for count in lines[:_MOST_FITS]]
+    figure = Figure(figsize=(13, sum(heights)), dpi=110, layout="constrained")
+    if len(heights) < len(lines):
+        figure.suptitle(f"The first {len(heights)} of {len(lines)} fits")
+    return figure, list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
+
+
+def _headline(row: SubFigure, title: str | None, parts: Sequence[str]) -> None:
+    row.suptitle(("" if title is None else f"{shortened(title)}: ") + ", ".join(parts), fontweight="bold", **plain())
 
 
 def _facts(result: FitResult) -> list[str]:
@@ -83,6 +137,35 @@ def _facts(result: FitResult) -> list[str]:
     if not result.converged:
         parts.append("NOT CONVERGED")
     return parts
+
+
+def _draw_inducing(axes: Axes, model: VariationalDPP, labels: Sequence[str]) -> None:
+    if model.method == "series":
+        axes.text(
+            0.5,
+            0.5,
+            "None are needed:\nat so short a lengthscale\na series gives the bounds",
+            ha="center",
+            va="center",
+        )
+        axes.set(title="Inducing points", xticks=[], yticks=[])
+        return
+    title = f"{' × '.join(map(str, inducing_shape(model)))} inducing points"
+    if isinstance(model.inducing, ProductGrid) and isinstance(model.measure, ContinuousMeasure):
+        lines = model.inducing.layout(kernel_function(model), model.measure).axes[:2]
+        # A denser grid would be drawn as a solid block.
+        stride = 1 if len(lines) == 1 else -(-max(map(len, lines)) // _MOST_PER_AXIS)
+        points = product_points([line[::stride] for line in lines]) + model.measure.center[:2]
+        title += f", 1 in {stride} a side shown" * (stride > 1)
+    else:
+        points = model.inducing_points.detach()
+    columns = points.cpu().numpy().T
+    if len(columns) == 1:
+        axes.plot(columns[0], np.zeros_like(columns[0]), "|", color="tab:red", markersize=10, markeredgewidth=0.5)
+        axes.set(yticks=[], ylim=(-1, 1))
+    else:
+        axes.scatter(columns[0], columns[1], s=dot_area(len(points)) / 2, color="tab:red", linewidths=0)
+    frame(axes, model.measure, title, labels)
 
 
 def _draw_bounds(axes: Axes, result: FitResult) -> None:

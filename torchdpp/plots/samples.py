@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdpp.measures.base import Measure
 from torchdpp.plots.patterns import draw_in
-from torchdpp.plots.text import plain, shortened
+from torchdpp.plots.text import counted, plain, shortened
 
 _MOST_PANELS = 3
 _MOST_STRIPS = 20
@@ -80,7 +80,7 @@ def _figure(draws: Sequence[Tensor], most: int, panel: Callable[[Axes, int], Non
 
 
 def _title(index: int, size: int, noun: str) -> str:
-    return f"Draw {index + 1}: {size:,} {noun}{'s' * (size != 1)}"
+    return f"Draw {index + 1}: {counted(size, noun)}"
 
 
 def _principal(features: Tensor, stride: int) -> Tensor:

@@ -7,13 +7,12 @@ the same picture on any machine. Only what is cheap is tried, where ``sample_poi
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdpp.errors import MemoryLimitError
-from torchdpp.numerics.inputs import whole_number
 from torchdpp.numerics.memory import affordable_floats, memory_limit
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.windows import BoxWindow
@@ -115,7 +114,3 @@ def stationary_planner(model: StationaryDPP, window: BoxWindow) -> Planner:
 def work_per_row(rows: int) -> float:
     """Ten seconds for one fit, and no more than thirty for all."""
     return min(10.0, 30.0 / rows)
-
-
-def seeded(seed: Any) -> torch.Generator:
-    return torch.Generator().manual_seed(whole_number(seed, "seed", minimum=0) % 2**63)

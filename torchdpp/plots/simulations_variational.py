@@ -1,4 +1,8 @@
-"""The samplers of a continuous ``VariationalDPP``, each with its cost known before it is paid."""
+"""The samplers of a continuous ``VariationalDPP``, each with its cost known before it is paid.
+
+They are those of ``sample_points``. Only the choice among them is made anew: that must meet a tolerance at any cost,
+and this must keep to a budget at whatever tolerance it buys.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -69,7 +69,10 @@ def draw_named_subsets(ids: Sequence[str], draws: Sequence[Tensor]) -> Figure:
 
 
 def _marginals(model: VariationalDPP, items: Tensor) -> tuple[Tensor, np.ndarray] | tuple[None, None]:
-    """The marginal kernel K on some items, and the law of the size, where they are cheap."""
+    """The marginal kernel K on some items, and the law of the size, where they are cheap.
+
+    An ``LEnsemble`` would hold the features and the eigenvectors of the whole catalog; this holds a chunk at a time.
+    """
     kernel, measure = kernel_function(model), model.measure
     assert isinstance(measure, CountingMeasure)
     if kernel.rank is not None and kernel.rank <= _MOST_DENSE:

@@ -1,4 +1,4 @@
-"""Users' labels as they typed them."""
+"""Words for pictures and tables: users' labels as they typed them, and counts."""
 
 from functools import cache
 from typing import Any
@@ -17,6 +17,10 @@ def plain() -> dict[str, Any]:
 def shortened(text: str, most: int = 40) -> str:
     text = " ".join(text.split())
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 @cache

@@ -1,17 +1,36 @@
-"""Draws of a stationary model, from ``process=...`` or from a saved file."""
+"""From the config group ``process``, or a saved file, to a stationary model and its draws."""
 
 from typing import Any
 
-from torchdpp.cli.spatial_settings import family_of, refuse_given
-from torchdpp.cli.subset_queries import Draw
+from torchdpp.cli.sample_kernels import Draw
+from torchdpp.cli.settings import refuse_given, without
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import one_of
 from torchdpp.spatial.base import StationaryDPP
+from torchdpp.spatial.family_names import FAMILIES
 from torchdpp.spatial.simulation import METHODS, model_window
 from torchdpp.windows import BoxWindow
 
 _UNUSED = ("data", "kernel", "include", "exclude", "basket", "top", "size", "expected_size")
 _NO_WINDOW = "give the box to draw in, such as 'window=[[0,1],[0,1]]'"
+
+
+def process_of(settings: dict[str, Any]) -> dict[str, Any] | None:
+    """The ``process`` section, if one was chosen. Configs from before it existed lack the key."""
+    process = settings.get("process")
+    if not isinstance(process, dict | None):
+        raise InputError(f"process must be a section with a family, as process=gaussian gives, not {process!r}")
+    return process
+
+
+def family_of(section: Any, key: str) -> tuple[type[StationaryDPP], dict[str, Any]]:
+    """The class that a section, or a bare name, stands for, and the parameters that it gives a value."""
+    section = section if isinstance(section, dict) else {"family": section}
+    family = FAMILIES[one_of(section.get("family"), f"the family in {key}", tuple(FAMILIES))]
+    values, names = without(section, "family"), ("intensity", "alpha", *family.shape_names)
+    if unknown := [name for name in values if name not in names]:
+        raise InputError(f"{key}: the {section['family']} family has no {unknown[0]}; it has {', '.join(names)}")
+    return family, {name: value for name, value in values.items() if value is not None}
 
 
 def build_process(settings: dict[str, Any]) -> StationaryDPP:
