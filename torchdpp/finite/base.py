@@ -56,16 +56,17 @@ class FiniteDPP(Distribution):
         masks = np.zeros((len(draws), self._form.items), dtype=bool)
         for mask, draw in zip(masks, draws, strict=True):
             mask[draw] = True
-        return self._real(torch.from_numpy(masks)).reshape(self._extended_shape(torch.Size(shape)))
+        return self._real(torch.from_numpy(masks.reshape((*shape, *self._batch_shape, *self._event_shape))))
 
     def sample_indices(
         self, n: int = 1, *, method: str = "auto", generator: torch.Generator | None = None
     ) -> list[Any]:
         """``n`` draws as sorted index tensors, with no N-long masks. Under a batch, each is a nested list."""
-        device = self._form.matrix.device
         draws = self._draw(whole_number(n, "n", minimum=0), method, generator)
-        nested: list[Any] = [torch.from_numpy(np.sort(draw)).to(device) for draw in draws]
-        shape = (n, *self.batch_shape)
+        for draw in draws:
+            draw.sort()
+        nested: list[Any] = list(map(self._kept_form.on_device, draws))
+        shape = (n, *self._batch_shape)
         for depth in range(len(shape) - 1, 0, -1):
             step = shape[depth]
             nested = [nested[at * step : (at + 1) * step] for at in range(math.prod(shape[:depth]))]
@@ -161,8 +162,8 @@ class FiniteDPP(Distribution):
         return result
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A copied tensor counts its changes anew.
-        vars(self).update(state, _version=_version(state["_kept_form"].matrix))
+        # A copied tensor counts its changes anew, and samplers may have been pickled by another version.
+        vars(self).update(state, _samplers={}, _version=_version(state["_kept_form"].matrix))
 
     def __repr__(self) -> str:
         size = "" if self._size is None else f", size={self._size + len(self._certain)}"
@@ -199,9 +200,13 @@ class FiniteDPP(Distribution):
     def _draw(self, count: int, method: str, generator: torch.Generator | None) -> list[np.ndarray]:
         """``count`` draws for each position in the batch, the position running fastest."""
         one_of(method, "method", METHODS)
-        rng, members = numpy_generator(generator), self._members().flatten().tolist() if self.batch_shape else [0]
-        columns = [self._sampler(member).draw(count, method, rng) for member in members if count]
-        draws = [draw for row in zip(*columns, strict=True) for draw in row]
+        rng = numpy_generator(generator)
+        if self._batch_shape:
+            members = self._members().flatten().tolist() if count else []
+            columns = [self._sampler(member).draw(count, method, rng) for member in members]
+            draws = [draw for row in zip(*columns, strict=True) for draw in row]
+        else:
+            draws = self._sampler(0).draw(count, method, rng) if count else []
         return [np.concatenate([draw, self._certain]) for draw in draws] if self._certain else draws
 
     def _given(self, include: Any, exclude: Any, weigh: bool = True) -> tuple[Tensor, Form, list[int]]:

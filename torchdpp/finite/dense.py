@@ -1,16 +1,18 @@
 """Dense kernels: L, under which a subset A weighs det L_A, and K, under which it weighs |det(K − I_Ā)|."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.finite.checks import member_name
-from torchdpp.finite.forms import Eigen, Form, inverse_root, padded_indices
-from torchdpp.finite.spectrum import Spectrum
-from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, widened
+from torchdpp.finite.checks import FEW_ITEMS, member_name
+from torchdpp.finite.forms import Eigen, Form, Values, inverse_root, padded_indices
+from torchdpp.finite.projection import projection_basis
+from torchdpp.numerics.caching import cached
+from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, log_det_from_factor, on_host, widened
 
 # The precision of a kernel that took a few steps in float64 to make.
 _DOUBLE = 4 * EPS
@@ -20,8 +22,9 @@ class _Dense(Form):
     def inclusion_at(self, size: int) -> Tensor:
         return self.spectrum().inclusion(size, self.eigen.vectors, dual=False)
 
-    def eigenvectors(self) -> Tensor:
-        return self.eigen.vectors[:, self.eigen.values > 0]
+    def eigenvectors(self) -> np.ndarray:
+        values, vectors = self.host_eigen
+        return vectors.compress(values > 0, axis=1)
 
     def cleaned(self) -> Self:
         if self.eps <= _DOUBLE and not self.is_noisy():
@@ -34,7 +37,16 @@ class _Dense(Form):
         return form
 
     def is_noisy(self) -> bool:
-        return bool((self.eps * math.sqrt(self.items) * self.reference > 3e-4).any())
+        return self.eps * math.sqrt(self.items) * self.extremes[1] > 3e-4
+
+    @cached
+    def extremes(self) -> tuple[float, float]:
+        """The least and the largest ``reference`` of the whole batch."""
+        if self._reference is None and self.matrix.ndim == 2 and self.items <= FEW_ITEMS:
+            sizes = list(map(abs, on_host(widened(self.matrix.diagonal())).tolist()))
+            return min(sizes), max(sizes)
+        reference = on_host(self.reference)
+        return float(reference.min(initial=np.inf)), float(reference.max(initial=0))
 
     def _rebuilt(self, left: Tensor) -> Tensor:
         """``left`` times the eigenvectors' adjoint. Items that cannot occur keep rows of exact zeros."""
@@ -50,9 +62,18 @@ class _Dense(Form):
     def _in_eigenbasis(self) -> Tensor:
         return self.eigen.vectors.mH @ self._whole() @ self.eigen.vectors
 
-    def _noise(self, values: Tensor, reference: Tensor | float) -> Tensor:
-        """How far the input's rounding and the eigensolver's may have moved an eigenvalue."""
-        return math.sqrt(self.items) * (2 * self.eps * reference + 8 * EPS * values.abs().amax(dim=-1, keepdim=True))
+    def _noise(self, top: Any, reference: Any) -> Any:
+        """How far rounding, of the input and in the eigensolver, may have moved eigenvalues of at most this size."""
+        return math.sqrt(self.items) * (2 * self.eps * reference + 8 * EPS * top)
+
+    def _decomposed(self) -> tuple[np.ndarray, Tensor, Any]:
+        """The eigenvalues as they are found, the eigenvectors, and the noise of the values."""
+        found, vectors = torch.linalg.eigh(self._whole())
+        values = on_host(found)
+        if values.ndim == 1:
+            return values, vectors, self._noise(max(-values.item(0), values.item(-1)), self.extremes[1])
+        top, largest = (np.abs(each).max(axis=-1, keepdims=True) for each in (values, on_host(self.reference)))
+        return values, vectors, self._noise(top, largest)
 
     def _log_abs_det(self, block: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
         """log |det| of Hermitian blocks, −inf for those that are singular to the kernel's precision.
@@ -90,7 +111,7 @@ class DenseL(_Dense):
         return self._log_abs_det(block, torch.where(valid, reference, 1.0))[0]
 
     def log_total(self) -> Tensor:
-        return 2 * self._factor(self._whole()).diagonal(dim1=-2, dim2=-1).real.log().sum(dim=-1)
+        return log_det_from_factor(self._factor(self._whole()))
 
     def inclusion(self) -> Tensor:
         return self.marginal_kernel().diagonal(dim1=-2, dim2=-1).real
@@ -124,17 +145,19 @@ class DenseL(_Dense):
         return factor
 
     def _eigen(self) -> Eigen:
+        found, vectors, noise = self._decomposed()
+        plain = Eigen(self.on_device(found * (found > noise)), vectors)
+        if self.extremes[0] >= 1e-3 * self.extremes[1]:
+            return plain
         matrix, largest = self._whole(), self.reference.amax(dim=-1, keepdim=True)
-        values, vectors = torch.linalg.eigh(matrix)
-        noise = self._noise(values, largest)
-        plain = Eigen(values * (values > noise), vectors)
-        graded = ((self.reference > 0) & (self.reference < 1e-3 * largest)).any(dim=-1) & (values < 1e6 * noise).any(-1)
+        graded = ((self.reference > 0) & (self.reference < 1e-3 * largest)).any(dim=-1)
+        graded &= self.on_device(found < 1e6 * noise).any(dim=-1)
         if not graded.any():
             return plain
         # Items of very different quality: take the rank from the correlations, and the values from a square root.
         root = inverse_root(self.reference)
         inner, axes = torch.linalg.eigh(matrix * root[..., :, None] * root[..., None, :])
-        noise = self._noise(inner, 1.0)
+        noise = self._noise(inner.abs().amax(dim=-1, keepdim=True), 1.0)
         factor = self.reference.sqrt()[..., None] * axes * (inner * (inner > noise)).sqrt()[..., None, :]
         vectors, singular, _ = torch.linalg.svd(factor)
         use = (graded & (inner > -16 * noise).all(dim=-1))[..., None]
@@ -152,6 +175,14 @@ class DenseK(_Dense):
             block = flat[some] - torch.diag_embed((~mask).double())
             parts.append(self._log_abs_det(block, torch.where(mask, reference[some], 1.0))[0])
         return torch.cat(parts)
+
+    @cached
+    def projection(self) -> np.ndarray | None:
+        """Orthonormal columns that span it, if this is one projection of low rank on the CPU, with no gradient."""
+        matrix = self.matrix
+        if matrix.ndim > 2 or not matrix.is_cpu or matrix.requires_grad or torch.compiler.is_compiling():
+            return None
+        return projection_basis(on_host(widened(matrix)), self._noise(1.0, self.extremes[1]))
 
     def log_total(self) -> Tensor:
         return torch.zeros(self.batch_shape, dtype=torch.float64, device=self.matrix.device)
@@ -190,9 +221,10 @@ class DenseK(_Dense):
         return max(4 * eps, 64 * EPS)
 
     def _eigen(self) -> Eigen:
-        values, vectors = torch.linalg.eigh(self._whole())
-        noise = self._noise(values, self.reference.amax(dim=-1, keepdim=True))
-        return Eigen(torch.where(values >= 1 - noise - 4 * self.eps, 1.0, values * (values > noise)), vectors)
+        values, vectors, noise = self._decomposed()
+        cleaned = values * (values > noise)
+        cleaned[values >= 1 - noise - 4 * self.eps] = 1
+        return Eigen(self.on_device(cleaned), vectors)
 
-    def _odds(self, values: Tensor, change: Tensor | None) -> Spectrum:
-        return Spectrum(values, 1 - values, change)
+    def _off(self, values: Values) -> Values:
+        return 1 - values

@@ -9,18 +9,18 @@ from torch.distributions import Distribution
 
 from torchdpp.errors import InputError
 from torchdpp.finite.base import FiniteDPP
-from torchdpp.finite.checks import as_matrix, check_kernel_matrix, member_name
+from torchdpp.finite.checks import as_matrix, check_kernel_matrix, member_name, plainly_valid
 from torchdpp.finite.dense import DenseK, DenseL
 from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form
-from torchdpp.numerics.inputs import as_real, check_finite, whole_number
+from torchdpp.numerics.inputs import as_real, whole_number
 
 
 class _Resizable(FiniteDPP):
     def with_size(self, size: int) -> "FixedSizeDPP":
         """The k-DPP: the DPP of this kernel, given that a draw has exactly ``size`` items."""
         free = whole_number(size, "size", minimum=0) - len(self._certain)
-        self._check_size(torch.tensor(free), "size")
+        self._check_size(free, "size")
         result: FixedSizeDPP = self._like(FixedSizeDPP, self._form.cleaned(), free)
         return result
 
@@ -50,10 +50,16 @@ class _Resizable(FiniteDPP):
         result: FiniteDPP = self._like(MarginalDPP if isinstance(form, DenseK) else LEnsemble, form.scaled(scale), None)
         return result
 
-    @torch.no_grad()
-    def _check_size(self, free: Tensor, name: str) -> None:
-        spectrum, certain = self._form.spectrum(), len(self._certain)
-        free, rank, least = torch.broadcast_tensors(free.to(spectrum.on.device), spectrum.rank, spectrum.least)
+    def _check_size(self, size: Tensor | int, name: str) -> None:
+        form, certain = self._form, len(self._certain)
+        if isinstance(size, int) and form.matrix.ndim == 2:
+            on, off = form.odds
+            if len(on) - np.count_nonzero(off) <= size <= len(on):
+                return
+        with torch.no_grad():
+            spectrum = form.spectrum()
+        free = torch.as_tensor(size, device=spectrum.on.device)
+        free, rank, least = torch.broadcast_tensors(free, spectrum.rank, spectrum.least)
         for wrong, limit, words in (
             (free > rank, rank, "above the kernel's rank"),
             (free < least, least, "below the fewest items that a draw can have"),
@@ -115,11 +121,11 @@ class LEnsemble(_Determinantal):
     @classmethod
     def from_features(cls, features: Any, validate_args: bool | None = None) -> Self:
         """The ensemble of L = F Fᴴ, for features F (..., N, D). L is never formed."""
-        matrix = as_matrix(features, "features", square=False)
+        form = FeatureL(as_matrix(features, "features", square=False))
         if _validates(validate_args):
-            check_finite(matrix, "features")
+            form.check_finite("features")
         result = object.__new__(cls)
-        FiniteDPP.__init__(result, FeatureL(matrix), validate_args)
+        FiniteDPP.__init__(result, form, validate_args)
         return result
 
 
@@ -148,7 +154,7 @@ class FixedSizeDPP(_Resizable):
 
     def __init__(self, L: Any, size: int, validate_args: bool | None = None) -> None:
         super().__init__(_dense(DenseL, L, "L", validate_args), validate_args, whole_number(size, "size", minimum=0))
-        self._check_size(torch.tensor(size), "size")
+        self._check_size(int(size), "size")
 
 
 def _validates(validate_args: bool | None) -> bool:
@@ -156,7 +162,10 @@ def _validates(validate_args: bool | None) -> bool:
 
 
 def _dense(cls: type[DenseL] | type[DenseK], value: Any, name: str, validate_args: bool | None) -> Form:
-    matrix = as_matrix(value, name, square=True)
+    form, at_most_one = cls(as_matrix(value, name, square=True)), cls is DenseK
     if _validates(validate_args):
-        check_kernel_matrix(matrix, name, at_most_one=cls is DenseK)
-    return cls(matrix)
+        projects = isinstance(form, DenseK) and form.projection is not None
+        if not (projects or plainly_valid(form.matrix, form.extremes[0], at_most_one)):
+            check_kernel_matrix(form.matrix, name, at_most_one)
+        form.known_finite = True
+    return form

@@ -4,13 +4,17 @@ import math
 from collections.abc import Iterator
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdpp.finite.forms import Eigen, Form, inverse_root, padded_indices
-from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, widened
+from torchdpp.numerics.caching import cached
+from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, log_det_from_factor, on_host, widened
 
-_CHUNK_ROWS = 2**15
+_CHUNK_ROWS, _FEW_ENTRIES = 2**15, 2**12
+# Features are well conditioned if the least eigenvalue of their Gram matrix is above this share of the largest.
+_LEAST_SHARE = 1e-5
 
 
 class FeatureL(Form):
@@ -24,7 +28,7 @@ class FeatureL(Form):
 
     def log_total(self) -> Tensor:
         features = widened(self.matrix)
-        return _log_gram_det(_stacked_qr(features.mH if self._is_wide() else features)[2])
+        return log_det_from_factor(_stacked_qr(features.mH if self._is_wide() else features)[2])
 
     def inclusion(self) -> Tensor:
         left, right = self._marginal_factors()
@@ -57,13 +61,34 @@ class FeatureL(Form):
         form.eigen = Eigen(self.eigen.values * scale.detach(), self.eigen.vectors)
         return form
 
-    def eigenvectors(self) -> Tensor:
-        values, vectors = self.eigen
-        whitener = vectors[:, values > 0] * values[values > 0].rsqrt()
+    def eigenvectors(self) -> np.ndarray:
+        values, vectors = self.host_eigen
+        if np.count_nonzero(values) < len(values):
+            values, vectors = values[values > 0], vectors[:, values > 0]
+        if self._small is not None:
+            return self._small @ (vectors / np.sqrt(values))
+        whitener = torch.from_numpy(vectors / np.sqrt(values))
         result = whitener.new_empty(self.items, whitener.shape[1])
         for rows, out in zip(self.matrix.split(_CHUNK_ROWS), result.split(_CHUNK_ROWS), strict=True):
             torch.mm(widened(rows), whitener, out=out)
-        return result
+        return result.numpy()
+
+    @cached
+    def host_eigen(self) -> tuple[np.ndarray, np.ndarray]:
+        if (rows := self._small) is not None and self._reference is None and "eigen" not in vars(self):
+            self.check_finite()
+            values, vectors = np.linalg.eigh(rows.conj().T @ rows)
+            if values.item(0) > _LEAST_SHARE * values.item(-1):
+                return values[::-1], vectors[:, ::-1]
+        return on_host(self.eigen.values), on_host(self.eigen.vectors)
+
+    @cached
+    def _small(self) -> np.ndarray | None:
+        """The features, if they are so few that NumPy's lighter calls decide the time."""
+        matrix = self.matrix
+        # A subclass may know a better eigensolver.
+        plain = type(self) is FeatureL and matrix.ndim == 2 and matrix.is_cpu and not matrix.requires_grad
+        return on_host(widened(matrix)) if plain and matrix.numel() <= _FEW_ENTRIES and not self._is_wide() else None
 
     def _is_wide(self) -> bool:
         return self.matrix.shape[-1] > self.items
@@ -89,7 +114,8 @@ class FeatureL(Form):
         smallest = torch.linalg.svdvals(padded(rows.detach() * inverse_root(reference)[..., None], valid))[..., -1]
         dependent = smallest <= self.eps + 8 * EPS * math.sqrt(rows.shape[-2])
         basis, triangle = torch.linalg.qr(padded(rows, valid & ~dependent[..., None]).mH)
-        return _log_gram_det(triangle).masked_fill(dependent, -torch.inf), basis[..., : rows.shape[-1], :], triangle
+        log_det = log_det_from_factor(triangle).masked_fill(dependent, -torch.inf)
+        return log_det, basis[..., : rows.shape[-1], :], triangle
 
     def _diagonal(self, matrix: Tensor) -> Tensor:
         return torch.cat([torch.linalg.vector_norm(rows, dim=-1).square() for rows in _chunks(matrix)], dim=-1)
@@ -99,7 +125,7 @@ class FeatureL(Form):
         if not self._is_wide():
             # The Gram matrix is several times faster than QR, and as good if the features are well conditioned.
             values, vectors = torch.linalg.eigh(sum(rows.mH @ rows for rows in _chunks(self.matrix)))
-            if (values[..., :1] > 1e-5 * values[..., -1:]).all():
+            if (values[..., :1] > _LEAST_SHARE * values[..., -1:]).all():
                 return Eigen((values * (values > noise)).flip(-1), vectors.flip(-1))
         _, singular, vectors = torch.linalg.svd(_triangle(_chunks(self.matrix)), full_matrices=False)
         keep = singular.square() > noise
@@ -112,7 +138,7 @@ class FeatureL(Form):
 
     def _input_eps(self, eps: float) -> float:
         # Half-precision features are taken at their word: their rank is not what rounding blurs.
-        return min(eps, torch.finfo(torch.float32).eps)
+        return min(eps, 2.0**-23)
 
     def _in_eigenbasis(self) -> Tensor:
         rotated = widened(self.matrix) @ self.eigen.vectors
@@ -120,7 +146,7 @@ class FeatureL(Form):
 
 
 def _chunks(matrix: Tensor) -> Iterator[Tensor]:
-    return map(widened, matrix.split(_CHUNK_ROWS, dim=-2))
+    return map(widened, matrix.split(_CHUNK_ROWS, dim=-2) if matrix.shape[-2] > _CHUNK_ROWS else [matrix])
 
 
 def _triangle(chunks: Iterator[Tensor]) -> Tensor:
@@ -136,7 +162,3 @@ def _stacked_qr(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rows, identity = matrix.shape[-2], identity_like(matrix).expand(*matrix.shape[:-2], -1, -1)
     basis, triangle = torch.linalg.qr(torch.cat([matrix, identity], dim=-2))
     return basis[..., :rows, :], basis[..., rows:, :], triangle
-
-
-def _log_gram_det(triangle: Tensor) -> Tensor:
-    return 2 * triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(dim=-1)

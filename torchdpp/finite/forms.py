@@ -5,15 +5,19 @@ double precision whatever the input's dtype, and is done anew at each call. Only
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdpp.finite.spectrum import Spectrum
+from torchdpp.numerics.caching import cached
 from torchdpp.numerics.derivatives import first_order_only
 from torchdpp.numerics.inputs import check_finite
+from torchdpp.numerics.linalg import on_host
+
+Values = TypeVar("Values", Tensor, np.ndarray)
 
 
 class Eigen(NamedTuple):
@@ -33,6 +37,9 @@ class Form(ABC):
             conditioning, that is far above the entry itself if little of the item is left.
     """
 
+    # Set by whoever has checked the entries, so that they are not read again for it.
+    known_finite = False
+
     def __init__(self, matrix: Tensor, eps: float | None = None, reference: Tensor | None = None) -> None:
         self.matrix, self._reference = matrix, reference
         self.eps = self._input_eps(torch.finfo(matrix.dtype).eps) if eps is None else eps
@@ -45,25 +52,48 @@ class Form(ABC):
     def batch_shape(self) -> torch.Size:
         return self.matrix.shape[:-2]
 
-    @cached_property
+    @cached
     def reference(self) -> Tensor:
         return self._diagonal(self.matrix.detach()) if self._reference is None else self._reference
 
-    @cached_property
+    @cached
     def eigen(self) -> Eigen:
-        # Outside inference mode, so that what is cached may later meet gradients.
-        with torch.inference_mode(False), torch.no_grad():
-            # Even without validation: NaN would keep the samplers' loops from ending.
-            check_finite(self.matrix, "the kernel")
-            return self._eigen()
+        if torch.is_inference_mode_enabled():
+            # What is cached may later meet gradients.
+            with torch.inference_mode(False):
+                return self.eigen
+        if self.matrix.requires_grad and torch.is_grad_enabled():
+            with torch.no_grad():
+                return self.eigen
+        self.check_finite()
+        return self._eigen()
+
+    @cached
+    def host_eigen(self) -> tuple[np.ndarray, np.ndarray]:
+        """For one kernel: ``eigen`` in NumPy, for the samplers."""
+        return on_host(self.eigen.values), on_host(self.eigen.vectors)
+
+    def check_finite(self, name: str = "the kernel") -> None:
+        """Needed even without validation, since NaN would keep the samplers' loops from ending."""
+        if not self.known_finite:
+            check_finite(self.matrix, name)
+            self.known_finite = True
+
+    @cached
+    def odds(self) -> tuple[np.ndarray, np.ndarray]:
+        """For one kernel: the ``on`` and ``off`` of its spectrum, for its positive eigenvalues."""
+        values, _ = self.host_eigen
+        on = values[values.nonzero()]
+        return on, self._off(on)
 
     def spectrum(self) -> Spectrum:
         """The eigenvalues, with their gradient if one is wanted."""
         if not (self.matrix.requires_grad and torch.is_grad_enabled()):
-            return self._odds(self.eigen.values, None)
+            return Spectrum(self.eigen.values, self._off(self.eigen.values))
         rotated = first_order_only(self._in_eigenbasis())
         change = rotated - rotated.detach()
-        return self._odds(self.eigen.values + change.diagonal(dim1=-2, dim2=-1).real, change)
+        values = self.eigen.values + change.diagonal(dim1=-2, dim2=-1).real
+        return Spectrum(values, self._off(values), change)
 
     def cleaned(self) -> Self:
         """The kernel whose eigenvalues are exactly the cleaned ones, for uses that would magnify its rounding."""
@@ -75,11 +105,14 @@ class Form(ABC):
 
     def member(self, index: int) -> Self:
         """One kernel of the flattened batch, on the CPU and without gradients."""
+        matrix = self.matrix
+        if matrix.ndim == 2 and matrix.is_cpu and not (matrix.requires_grad or matrix.is_conj() or matrix.is_neg()):
+            return self
 
         def pick(tensor: Tensor) -> Tensor:
-            where = torch.unravel_index(torch.tensor(index), self.batch_shape) if self.batch_shape else ()
-            return tensor.detach()[tuple(map(int, where))].cpu().resolve_conj().resolve_neg()
+            return tensor.detach()[where].cpu().resolve_conj().resolve_neg()
 
+        where = tuple(map(int, np.unravel_index(index, self.batch_shape)))
         member = type(self)(pick(self.matrix), self.eps, None if self._reference is None else pick(self._reference))
         if "eigen" in vars(self):
             member.eigen = Eigen(*map(pick, self.eigen))
@@ -120,8 +153,8 @@ class Form(ABC):
         """The form with L multiplied by ``scale`` (..., 1)."""
 
     @abstractmethod
-    def eigenvectors(self) -> Tensor:
-        """For one kernel: its orthonormal eigenvectors (N, rank) of positive eigenvalue."""
+    def eigenvectors(self) -> np.ndarray:
+        """For one kernel on the CPU: its orthonormal eigenvectors (N, rank) of positive eigenvalue."""
 
     @abstractmethod
     def _diagonal(self, matrix: Tensor) -> Tensor: ...
@@ -136,8 +169,12 @@ class Form(ABC):
         """The precision to assume of a kernel that comes in a dtype of this precision."""
         return eps
 
-    def _odds(self, values: Tensor, change: Tensor | None) -> Spectrum:
-        return Spectrum(values, torch.ones_like(values), change)
+    def _off(self, values: Values) -> Values:
+        """What each eigenvalue is weighed against: 1 for L."""
+        return torch.ones_like(values) if isinstance(values, Tensor) else np.ones(values.shape)
+
+    def on_device(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values) if self.matrix.is_cpu else torch.from_numpy(values).to(self.matrix.device)
 
     def _others(self, *lists: list[int]) -> Tensor:
         """A mask (N,) of the items in none of the lists."""

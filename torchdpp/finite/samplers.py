@@ -1,23 +1,28 @@
 """The samplers of one kernel: which to use, and each set up only once."""
 
 import math
-from functools import cached_property
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchdpp.errors import InputError
 from torchdpp.finite.dense import DenseK, DenseL
 from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form
+from torchdpp.numerics.caching import cached
 from torchdpp.numerics.linalg import widened
 from torchdpp.sampling.sequential import LowRankSequentialSampler, SequentialSampler
-from torchdpp.sampling.spectral import RejectionSampler, SpectralSampler
+from torchdpp.sampling.spectral import RejectionSampler, SpectralSampler, tilted
 from torchdpp.sampling.thinning import EnsembleThinning, LowRankThinning, MarginalThinning, ThinningSampler
 
 METHODS = ("auto", "thinning", "sequential", "spectral", "rejection")
-# Below this many items, an eigendecomposition costs less than deciding against it.
-_ALWAYS_SPECTRAL = 128
+# Up to this many items, an eigendecomposition costs less than deciding against it. In single precision it is worth
+# more, since it also removes the kernel's rounding.
+_ALWAYS_SPECTRAL, _ALWAYS_SPECTRAL_IN_SINGLE = 48, 128
+_ALWAYS_CHAIN_RULE = 16
 # Those who draw one at a time usually come back; plan for at least this many.
 _FEWEST_DRAWS = 16
 
@@ -27,6 +32,7 @@ class Samplers:
 
     def __init__(self, form: Form, size: int | None) -> None:
         self.form, self.size = form, size
+        self._projection = form.projection if isinstance(form, DenseK) and size is None else None
 
     def draw(self, count: int, method: str, rng: np.random.Generator) -> list[np.ndarray]:
         sampler: Any = getattr(self, self.best_method(count) if method == "auto" else method)
@@ -40,36 +46,41 @@ class Samplers:
 
     def best_method(self, count: int) -> str:
         """The method of least predicted time. It must not depend on what is cached, or seeds would not repeat."""
-        items = self.form.items
-        if self.size is None and not isinstance(self.form, FeatureL) and items > _ALWAYS_SPECTRAL:
+        if (items := self.form.items) <= _ALWAYS_CHAIN_RULE:
+            return "spectral"
+        few = items <= (_ALWAYS_SPECTRAL if self.form.eps < 1e-10 else _ALWAYS_SPECTRAL_IN_SINGLE)
+        if self.size is None and not isinstance(self.form, FeatureL) and not few and self._projection is None:
             candidates = float(self.thinning.probabilities.sum())
             size, draws = min(candidates, self._trace), max(count, _FEWEST_DRAWS)
             tail = items - self.thinning.head
             solves = 0 if isinstance(self.form, DenseL) else min(draws * candidates, items) * items**2 * _SOLVE
             by_thinning = solves + draws * (_thinning_seconds(items, candidates, size) + tail**3 * _CHOLESKY)
-            if by_thinning < items**3 * _EIGH + draws * min(_projection_seconds(items, size).values()):
+            eigh = items**2 * (_EIGH_PER_ENTRY + items * _EIGH)
+            if by_thinning < eigh + draws * min(_projection_seconds(items, size).values()):
                 return "thinning"
         return self._best_projection
 
-    @cached_property
+    @cached
     def spectral(self) -> SpectralSampler:
         return SpectralSampler(self._vectors, self._probabilities, self.size)
 
-    @cached_property
+    @cached
     def rejection(self) -> RejectionSampler:
         return RejectionSampler(self._vectors, self._probabilities, self.size)
 
-    @cached_property
+    @cached
     def sequential(self) -> SequentialSampler | LowRankSequentialSampler:
         if isinstance(self.form, FeatureL):
             return LowRankSequentialSampler(self._root())
         if self.size is None and isinstance(self.form, DenseK):
             return SequentialSampler(widened(self.form.matrix))
-        if self.size is None and isinstance(self.thinning, EnsembleThinning):
-            return SequentialSampler(self.form.marginal_kernel())
+        if self.size is None:
+            # The error says that L is so large that rounding makes I + L indefinite.
+            with suppress(InputError):
+                return SequentialSampler(self.form.marginal_kernel())
         return SequentialSampler(self._marginal_from_spectrum())
 
-    @cached_property
+    @cached
     def thinning(self) -> ThinningSampler:
         if isinstance(self.form, FeatureL):
             return LowRankThinning(self._root())
@@ -83,27 +94,29 @@ class Samplers:
         largest = float(self._probabilities.max()) if len(self._probabilities) else 0.0
         return (1 + largest / (2 * (1 - largest))) * float(self._probabilities.sum()) if largest < 1 else math.inf
 
-    @cached_property
-    def _probabilities(self) -> Tensor:
+    @cached
+    def _probabilities(self) -> np.ndarray:
         """The positive eigenvalues of K; at a fixed size, those under a scale at which that size is likely."""
-        spectrum = self.form.spectrum()
-        return spectrum.probabilities(1.0 if self.size is None else spectrum.scale_near(self.size))[spectrum.on > 0]
+        if self._projection is not None:
+            return np.ones(self._projection.shape[1])
+        on, off = self.form.odds
+        return on / (on + off) if self.size is None else tilted(on, off, self.size)
 
-    @cached_property
-    def _vectors(self) -> Tensor:
-        return self.form.eigenvectors().contiguous()
+    @cached
+    def _vectors(self) -> np.ndarray:
+        return self.form.eigenvectors() if self._projection is None else self._projection
 
-    @cached_property
+    @cached
     def _trace(self) -> float:
         return float(self.form.matrix.diagonal().real.sum())
 
-    @cached_property
+    @cached
     def _best_projection(self) -> str:
         seconds = _projection_seconds(self.form.items, float(self._probabilities.sum()))
         return min(seconds, key=seconds.__getitem__)
 
     def _root(self) -> Tensor:
-        return self._vectors * self._probabilities.sqrt()
+        return torch.from_numpy(self._vectors * np.sqrt(self._probabilities))
 
     def _marginal_from_spectrum(self) -> Tensor:
         root = self._root()
@@ -111,7 +124,7 @@ class Samplers:
 
 
 # Seconds; only their ratios matter. experiments/benchmarks/sampler_costs.py times the choices that they lead to.
-_CHOLESKY, _SOLVE, _EIGH = 7e-12, 3e-11, 1e-10
+_CHOLESKY, _SOLVE, _EIGH, _EIGH_PER_ENTRY = 7e-12, 3e-11, 1e-10, 5e-8
 
 
 def _thinning_seconds(items: int, candidates: float, size: float) -> float:

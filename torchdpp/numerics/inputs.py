@@ -18,6 +18,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         return value
     try:
+        if type(value) is np.ndarray and value.dtype.isnative:
+            return torch.from_numpy(np.array(value))
         if isinstance(value, Sequence) and len(value) and all(isinstance(item, Tensor) for item in value):
             return torch.stack(list(value))
         array = np.array(value)
@@ -81,7 +83,7 @@ def positive_number(value: Any, name: str, or_zero: bool = False) -> float:
 
 def whole_number(value: Any, name: str, minimum: int = 1) -> int:
     """An integer of at least ``minimum``."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
     return int(value)
 

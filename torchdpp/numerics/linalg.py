@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,16 @@ NOT_DEFINITE = "the kernel is not positive semidefinite at these points, so it d
 
 def widened(tensor: Tensor) -> Tensor:
     """In double precision, real or complex, which autocast leaves alone."""
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+    return tensor if tensor.dtype is torch.float64 else tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    """The values in NumPy, whose calls on a few numbers take a fraction of PyTorch's time. Not to be written to."""
+    try:
+        return tensor.numpy(force=True)
+    except RuntimeError:
+        # Under torch.func.grad, tensors have no storage.
+        return np.array([entry.item() for entry in tensor.flatten()]).reshape(tensor.shape)
 
 
 def hermitian_part(matrix: Tensor) -> Tensor:

@@ -6,13 +6,16 @@ import torch
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import whole_number
 
+_CPU = torch.device("cpu")
+
 
 def numpy_generator(generator: torch.Generator | None) -> np.random.Generator:
     """A stream seeded by one draw from ``generator``, or from PyTorch's global one."""
     if generator is not None and not isinstance(generator, torch.Generator):
         raise InputError(f"generator must be a torch.Generator, not {type(generator).__name__}")
-    device = "cpu" if generator is None else generator.device
-    return np.random.default_rng(torch.randint(2**62, (2,), generator=generator, device=device).tolist())
+    seeds = torch.randint(2**62, (2,), generator=generator, device=_CPU if generator is None else generator.device)
+    # The words that NumPy would cut the two numbers into, more slowly.
+    return np.random.Generator(np.random.PCG64(np.array(seeds.tolist(), "<u8").view("<u4")))
 
 
 def torch_generator(seed: int) -> torch.Generator:

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from torch import Tensor
+from numpy.typing import ArrayLike
 
 from torchdpp.numerics.compiled import compiled
 
@@ -19,15 +19,20 @@ class SpectralSampler:
         size: If given, the draws are conditioned on it. It should be near the sum of the probabilities.
     """
 
-    def __init__(self, vectors: Tensor, probabilities: Tensor, size: int | None = None) -> None:
-        self.vectors = vectors.contiguous().numpy()
-        self.probabilities, self.size = probabilities.numpy(), size
+    def __init__(self, vectors: ArrayLike, probabilities: ArrayLike, size: int | None = None) -> None:
+        self.vectors, self.probabilities, self.size = np.ascontiguousarray(vectors), np.asarray(probabilities), size
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        return _chain_rule(self.vectors, self._choose(rng), rng)
+        # Handing a generator to Numba would take longer than a small draw.
+        chosen = self._choose(rng)
+        return _chain_rule(self.vectors, chosen, rng.random(len(chosen)))
 
     def _choose(self, rng: np.random.Generator) -> np.ndarray:
-        return _flip_coins(self.probabilities, -1 if self.size is None else self.size, rng)
+        """Independent choices, repeated until they number ``size`` if that is set: about √size tries."""
+        while True:
+            (chosen,) = (rng.random(len(self.probabilities)) < self.probabilities).nonzero()
+            if self.size is None or len(chosen) == self.size:
+                return chosen
 
 
 class RejectionSampler(SpectralSampler):
@@ -37,7 +42,7 @@ class RejectionSampler(SpectralSampler):
     of their row that the items so far leave unexplained.
     """
 
-    def __init__(self, vectors: Tensor, probabilities: Tensor, size: int | None = None) -> None:
+    def __init__(self, vectors: ArrayLike, probabilities: ArrayLike, size: int | None = None) -> None:
         super().__init__(vectors, probabilities, size)
         items, rank = self.vectors.shape
         self.cumulative = np.empty((rank, items))
@@ -49,21 +54,36 @@ class RejectionSampler(SpectralSampler):
 
 
 @compiled
-def _flip_coins(probabilities: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Independent choices, repeated until they number ``size`` unless that is negative: about √size tries."""
-    chosen = np.empty(len(probabilities), np.int64)
-    while True:
-        count = 0
-        for index in range(len(probabilities)):
-            if rng.random() < probabilities[index]:
-                chosen[count] = index
-                count += 1
-        if size < 0 or count == size:
-            return chosen[:count]
+def tilted(on: np.ndarray, off: np.ndarray, size: int) -> np.ndarray:
+    """Probabilities whose odds are one multiple of ``on : off``, under which ``size`` is among the likeliest counts.
+
+    Given that count, every multiple gives the same law. ``on`` is positive.
+    """
+    logits, least = np.empty(len(on)), 0
+    low, high = np.inf, -np.inf
+    for index in range(len(on)):
+        if off[index] > 0:
+            logit = logits[index] = math.log(on[index]) - math.log(off[index])
+            low, high = min(low, -logit - 80), max(high, 80 - logit)
+        else:
+            logits[index], least = np.inf, least + 1
+    probabilities = np.ones(len(on))
+    target, shift = min(max(least + 0.25, size), len(on) - 0.25), (low + high) / 2
+    # Newton's method, with a bisection wherever it would leave the bracket.
+    for _ in range(200 if least < len(on) else 0):
+        excess, slope = -target, 1e-300
+        for index in range(len(on)):
+            probability = probabilities[index] = 1 / (1 + math.exp(-logits[index] - shift))
+            excess, slope = excess + probability, slope + probability * (1 - probability)
+        if abs(excess) < 1e-12 * target:
+            break
+        low, high = (low, shift) if excess > 0 else (shift, high)
+        shift = shift - excess / slope if low < shift - excess / slope < high else (low + high) / 2
+    return probabilities
 
 
 @compiled
-def _chain_rule(vectors: np.ndarray, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _chain_rule(vectors: np.ndarray, chosen: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     items, size = len(vectors), len(chosen)
     rows, weights = np.empty((items, size), vectors.dtype), np.zeros(items)
     for item in range(items):
@@ -72,7 +92,7 @@ def _chain_rule(vectors: np.ndarray, chosen: np.ndarray, rng: np.random.Generato
             weights[item] += (value * np.conj(value)).real
     picked, basis = np.empty(size, np.int64), np.empty((size, size), vectors.dtype)
     for step in range(size):
-        target, pick = rng.random() * weights.sum(), 0
+        target, pick = uniforms[step] * weights.sum(), 0
         for item in range(items):
             if weights[item] > 0:
                 pick, target = item, target - weights[item]

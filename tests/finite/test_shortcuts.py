@@ -1,0 +1,101 @@
+"""Small kernels and projections take quicker ways, which must change no answer."""
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from laws import draws_p_value, marginal_law, random_features, seeded, with_spectrum
+
+import torchdpp as td
+from torchdpp.finite.projection import projection_basis
+from torchdpp.sampling.randomness import numpy_generator
+from torchdpp.sampling.spectral import tilted
+
+
+def projection(items, rank, is_complex=False):
+    basis = np.linalg.qr(random_features(items, rank, 0, is_complex))[0]
+    return basis @ basis.conj().T
+
+
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
+def test_a_projection_needs_no_factorization_of_its_full_size(monkeypatch, dtype):
+    matrix = projection(150, 12, True)
+    for name in ("eigh", "cholesky_ex"):
+        monkeypatch.delattr(torch.linalg, name)
+    draws = td.MarginalDPP(torch.tensor(matrix, dtype=dtype)).sample((2000,), generator=seeded()).numpy()
+    assert (draws.sum(1) == 12).all()
+    assert scipy.stats.chisquare(draws.sum(0, dtype=float), 2000 * matrix.diagonal().real).pvalue > 1e-4
+
+
+def test_a_projection_keeps_its_law_with_certain_and_impossible_items(is_complex):
+    matrix = np.zeros((7, 7), complex if is_complex else float)
+    matrix[1, 1], matrix[2:, 2:] = 1, projection(5, 2, is_complex)
+    assert projection_basis(matrix, 1e-13).shape == (7, 3)
+    assert draws_p_value(td.MarginalDPP(matrix).sample((3000,), generator=seeded()), marginal_law(matrix)) > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "error"),
+    [([1, 0.5, 0.5, 0, 0, 0], None), ([1, 1, 0.1, -0.1, 0, 0], "negative"), ([1.1, 0.9, 0, 0, 0, 0], "above 1")],
+)
+def test_a_whole_trace_and_a_first_row_of_zeros_do_not_make_a_projection(spectrum, error):
+    matrix = np.pad(with_spectrum(spectrum), (1, 0))
+    assert projection_basis(matrix, 1e-13) is None
+    if error:
+        with pytest.raises(ValueError, match=error):
+            td.MarginalDPP(matrix)
+
+
+@pytest.mark.parametrize("items", [6, 200])
+@pytest.mark.parametrize(("entry", "error"), [(1e-3, "not Hermitian"), (np.nan, "finite"), (np.inf, "finite")])
+@pytest.mark.parametrize("where", [(4, 5), (5, 4)])
+@pytest.mark.parametrize("scale", [1, 0.5])
+def test_one_bad_entry_is_found_on_every_way(items, entry, error, where, scale):
+    matrix = scale * projection(items, 2)
+    matrix[where] += entry
+    with pytest.raises(ValueError, match=error):
+        td.MarginalDPP(matrix)
+
+
+@pytest.mark.parametrize("entry", [np.nan, np.inf])
+@pytest.mark.parametrize("where", [(0, 0), (3, 3), (2, 1)])
+@pytest.mark.parametrize("make", [td.LEnsemble, td.MarginalDPP, td.LEnsemble.from_features])
+@pytest.mark.parametrize("validate", [True, False])
+def test_nothing_is_drawn_from_a_small_kernel_that_is_not_finite(make, entry, where, validate):
+    matrix = np.eye(4) / 2
+    matrix[where] = entry
+    with pytest.raises(ValueError, match="finite"):
+        make(matrix, validate_args=validate).sample()
+
+
+@pytest.mark.parametrize("size", range(2, 8))
+@pytest.mark.parametrize("spread", [1, 30, 200])
+def test_tilting_multiplies_all_odds_alike_and_centers_the_size(size, spread):
+    on, off = np.exp(spread * np.linspace(-1, 1, 7)), np.array([1, 0, 1, 1, 0, 1, 1.0])
+    probabilities = tilted(on, off, size)
+    assert probabilities.sum() == pytest.approx(np.clip(size, 2.25, 6.75))
+    assert (probabilities[off == 0] == 1).all()
+    unsaturated = probabilities < 0.999
+    multiples = probabilities[unsaturated] / (1 - probabilities[unsaturated]) / on[unsaturated]
+    np.testing.assert_allclose(multiples, multiples[0], rtol=1e-9)
+
+
+def test_the_stream_is_numpys_for_two_numbers_of_the_generator():
+    expected = np.random.default_rng(torch.randint(2**62, (2,), generator=seeded()).tolist())
+    assert numpy_generator(seeded()).random(3).tolist() == expected.random(3).tolist()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: td.LEnsemble(x @ x.T),
+        lambda x: td.FixedSizeDPP(x @ x.T, 1),
+        lambda x: td.LEnsemble((1e4 * x @ x.T).float()),
+        lambda x: td.LEnsemble.from_features(x).with_size(1),
+        lambda x: td.MarginalDPP(x @ x.T / 100),
+    ],
+)
+def test_functional_gradients_equal_autograds(make):
+    features, mask = torch.tensor(random_features(6, 4), requires_grad=True), torch.eye(6)[0]
+    (expected,) = torch.autograd.grad(make(features).log_prob(mask), features)
+    torch.testing.assert_close(torch.func.grad(lambda x: make(x).log_prob(mask))(features.detach()), expected)
