@@ -76,6 +76,24 @@ def test_networks_of_the_users_own_class_are_given_again(tmp_path):
         td.load(path, log_quality=Doubling(3, 1))
 
 
+def test_a_layer_that_kernel_and_quality_share_stays_shared_if_they_are_given_again(tmp_path):
+    def parts(shared=True):
+        trunk = nn.Linear(3, 2)
+        quality = nn.Sequential(trunk if shared else nn.Linear(3, 2), nn.Linear(2, 1))
+        return {"kernel": td.EmbeddingKernel(trunk, rbf(0.5)), "log_quality": quality}
+
+    def through_a_file(own):
+        model = td.VariationalDPP(own["kernel"], items(own["log_quality"]), 3)
+        td.save(model, tmp_path / "model.pt")
+        loaded = td.load(tmp_path / "model.pt", **seeded(parts))
+        assert torch.equal(loaded(BASKETS).lower, model(BASKETS).lower)
+        return loaded.kernel.network is loaded.measure.log_quality[0]
+
+    with pytest.warns(UserWarning, match=r"two sets unless.*kernel=\.\.\., log_quality="):
+        assert through_a_file(seeded(parts))
+    assert not through_a_file(seeded(lambda: parts(shared=False)))
+
+
 @pytest.mark.parametrize(
     ("name", "lower", "upper"),
     [

@@ -61,6 +61,7 @@ def assert_same(loaded, model):
         ),
     ],
 )
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_kernels_come_back(tmp_path, kernel):
     model = shaken(td.VariationalDPP(kernel, td.CountingMeasure(ITEMS), 4))
     td.save(model, tmp_path / "model.pt")
@@ -111,6 +112,29 @@ def test_a_kernel_that_cannot_be_described_must_be_given(tmp_path, build):
     assert_same(td.load(path, kernel=build()), model)
 
 
+def test_a_prior_on_a_function_of_a_parameter_is_not_changed_in_silence(tmp_path):
+    kernel, path = kernels.RBFKernel(), tmp_path / "model.pt"
+    kernel.register_prior("lengthscale_prior", priors.NormalPrior(0.0, 1.0), lambda own: own.lengthscale.log())
+    with pytest.warns(UserWarning, match=r"lengthscale_prior is on a function.*kernel=\.\.\."):
+        td.save(td.VariationalDPP(kernel, td.CountingMeasure(ITEMS), 4), path)
+    ((_, owner, _, read, _),) = td.load(path, kernel=kernel).kernel.named_priors()
+    assert read(owner).item() == pytest.approx(np.log(np.log(2)))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("loc", np.inf), ("features", -np.inf), ("log_quality", -np.inf), ("log_quality", 200.0)]
+)
+def test_a_model_that_could_not_be_loaded_does_not_replace_one_that_can(tmp_path, name, value):
+    measure = td.GaussianMeasure([0, 1], 1) if name == "loc" else td.CountingMeasure(ITEMS, log_quality=np.zeros(12))
+    model, path = td.VariationalDPP(rbf(0.2), measure, 4), tmp_path / "model.pt"
+    td.save(model, path)
+    written = path.read_bytes()
+    getattr(measure, name).data[1] = value
+    with pytest.raises(td.InputError, match=f"could not be loaded again.*{name} must be finite"):
+        td.save(model, path)
+    assert path.read_bytes() == written
+
+
 def test_groups(tmp_path):
     models, path = {"007": plain(), "a/b": shaken(plain())}, tmp_path / "model.pt"
     td.save(models, path)
@@ -118,6 +142,8 @@ def test_groups(tmp_path):
     for group in (None, "7"):
         with pytest.raises(ValueError, match="'007', 'a/b'"):
             td.load(path, group=group)
+    with pytest.raises(ValueError, match="group must be text"):
+        td.load(path, group=["007"])
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):

@@ -80,6 +80,20 @@ def build_kernel(description: dict[str, Any]) -> Kernel:
     return kernel.double()
 
 
+@torch.no_grad()
+def misread_priors(kernel: Kernel) -> list[str]:
+    """The priors that the described kernel would put on a parameter, where this one has them on a function of it."""
+    if not list(kernel.named_priors()) or (description := describe_kernel(kernel))["type"] == "custom":
+        return []
+    twin = build_kernel(description)
+    twin.load_state_dict(kernel.state_dict())
+    usual = {name: read(owner) for name, owner, _, read, _ in twin.named_priors()}
+    found = {name: read(owner).to(usual[name]) for name, owner, _, read, _ in kernel.named_priors()}
+    return [
+        name for name, value in found.items() if value.shape != usual[name].shape or not value.allclose(usual[name])
+    ]
+
+
 def _describe(kernel: Kernel) -> dict[str, Any]:
     description = _entry(_KERNELS, kernel)
     parts = [kernel.base_kernel] if description["type"] in ("scale", "embedding") else getattr(kernel, "kernels", [])

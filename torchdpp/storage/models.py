@@ -1,9 +1,9 @@
 """Models as a description and a ``state_dict``."""
 
 import copy
-import json
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,10 @@ from torch import nn
 
 from torchdpp.errors import InputError
 from torchdpp.kernels.structure import check_kernel
-from torchdpp.measures.base import Measure
-from torchdpp.measures.counting import CountingMeasure
-from torchdpp.measures.gaussian import GaussianMeasure
-from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.storage.files import as_path, read_archive, reading, write_archive
-from torchdpp.storage.kernels import build_kernel, describe_kernel
-from torchdpp.storage.networks import build_network, describe_network
+from torchdpp.storage.kernels import build_kernel, describe_kernel, misread_priors
+from torchdpp.storage.measures import build_measure, check_loadable, describe_measure
 from torchdpp.storage.spatial import pack_stationary, unpack_stationary
 from torchdpp.variational.exact import AllItems
 from torchdpp.variational.free import FreePoints
@@ -47,6 +43,24 @@ def save(model: Model | Mapping[str, Model], path: str | os.PathLike[str]) -> No
         for name, member in models.items()
     ]
     write_archive(as_path(path), {"models": entries})
+    for member in models.values():
+        if isinstance(member, VariationalDPP):
+            for loss in _losses(member):
+                warnings.warn(f"{loss}. The likelihood is kept either way", stacklevel=2)
+
+
+def _losses(model: VariationalDPP) -> Iterator[str]:
+    """What the file cannot hold of a model that it otherwise describes, and that further training would miss."""
+    for name in misread_priors(model.kernel):
+        yield (
+            f"the kernel's {name} is on a function of the parameter, and will be loaded as a prior on the parameter "
+            "itself unless you call td.load(path, kernel=...)"
+        )
+    if set(model.kernel.parameters()) & set(model.measure.parameters()):
+        yield (
+            "the weights that the kernel shares with the quality network will be loaded as two sets unless you call "
+            "td.load(path, kernel=..., log_quality=...)"
+        )
 
 
 def load(
@@ -68,6 +82,8 @@ def load(
         family: For a stationary model of a family of your own: its class.
     """
     file = as_path(path)
+    if not isinstance(group, str | None):
+        raise InputError(f"group must be text, not {group!r}")
     contents = read_archive(file)
     with reading(file):
         entries = {entry["group"]: entry for entry in contents["models"]}
@@ -95,19 +111,20 @@ def pack(model: VariationalDPP, group: str | None = None) -> dict[str, Any]:
         "group": None if group is None else str(group),
         "type": "low_rank" if isinstance(model, LowRankDPP) else "variational",
         "kernel": describe_kernel(model.kernel),
-        "measure": _describe_measure(model.measure),
+        "measure": describe_measure(model.measure),
         "inducing": {"type": kind, **model.inducing.settings()},
         "frozen": [name for name, value in model.named_parameters() if not value.requires_grad],
-        "state_dict": copy_state(model),
+        "state_dict": _copy_state(model),
     }
 
 
-def copy_state(model: VariationalDPP) -> dict[str, torch.Tensor]:
+def _copy_state(model: VariationalDPP) -> dict[str, torch.Tensor]:
     state = model.state_dict()
     if odd := [name for name, value in state.items() if not isinstance(value, torch.Tensor)]:
         raise InputError(f"the model's state must be tensors to be saved, and {odd[0]} is not")
     if odd := [name for name, value in model.named_parameters() if value.isnan().any()]:
         raise InputError(f"the model's {odd[0]} is not a number, so it could not be loaded again")
+    check_loadable(model.measure)
     # A copy also cuts a view loose from its larger storage.
     return {name: value.to("cpu", copy=True) for name, value in state.items()}
 
@@ -116,11 +133,12 @@ def unpack(entry: dict[str, Any], kernel: Kernel | None, file: Path, log_quality
     if entry["type"] not in ("variational", "low_rank"):
         raise InputError(f"{file} holds a kind of model that this torchdpp does not know; upgrade torchdpp")
     state = entry["state_dict"]
-    measure = _build_measure(entry["measure"], state, _build_quality(entry["measure"], state, log_quality, file))
+    kernel, log_quality = _copies(kernel, log_quality, state)
+    measure = build_measure(entry["measure"], state, log_quality, file)
     custom = entry["kernel"]["type"] == "custom"
     if kernel is not None:
         check_kernel(kernel, measure.dim)
-        kernel = copy.deepcopy(kernel).to("cpu", torch.float64)
+        kernel = kernel.to("cpu", torch.float64)
         if not custom and describe_kernel(kernel) != entry["kernel"]:
             raise InputError(f"{file} describes a different kernel from the one given; leave out kernel=")
     elif custom:
@@ -151,56 +169,14 @@ def unpack(entry: dict[str, Any], kernel: Kernel | None, file: Path, log_quality
     return model
 
 
-def _describe_measure(measure: Measure) -> dict[str, Any]:
-    if type(measure) is UniformMeasure:
-        return {"type": "uniform", "window": [list(pair) for pair in measure.window.bounds]}
-    if type(measure) is GaussianMeasure:
-        return {"type": "gaussian"}
-    if type(measure) is CountingMeasure:
-        description = {"type": "counting", "learned": isinstance(measure.features, nn.Parameter)}
-        ids = {} if measure.ids is None else {"ids": measure.ids.as_json}
-        quality = {} if measure.log_quality is None else {"quality": _describe_quality(measure.log_quality)}
-        return description | ids | quality
-    raise InputError(f"a {type(measure).__name__} cannot be saved; keep the model's state_dict() instead")
-
-
-def _describe_quality(log_quality: Any) -> dict[str, Any]:
-    if isinstance(log_quality, nn.Module):
-        return describe_network(log_quality) or {"type": "custom", "name": type(log_quality).__name__}
-    return {"type": "learned" if isinstance(log_quality, nn.Parameter) else "fixed"}
-
-
-def _build_quality(measure: dict[str, Any], state: dict[str, torch.Tensor], given: Any, file: Path) -> Any:
-    description = measure.get("quality", {"type": None})
-    if description["type"] == "custom":
-        if not isinstance(given, nn.Module):
-            raise InputError(
-                f"{file} holds a quality network that it cannot describe ({description['name']!r}); "
-                "build one like it and call td.load(path, log_quality=...)"
-            )
-        return copy.deepcopy(given).to("cpu")
-    if given is not None and not (isinstance(given, nn.Module) and describe_network(given) == description):
-        raise InputError(f"{file} does not hold a quality network like the one given; leave out log_quality=")
-    if description["type"] in ("learned", "fixed"):
-        values = state["measure.log_quality"].double()
-        return nn.Parameter(values) if description["type"] == "learned" else values
-    return None if description["type"] is None else build_network(description)
-
-
-def _build_measure(description: dict[str, Any], state: dict[str, torch.Tensor], log_quality: Any) -> Measure:
-    match description["type"]:
-        case "uniform":
-            return UniformMeasure(description["window"])
-        case "gaussian":
-            return GaussianMeasure(state["measure.loc"], 1.0)
-        case "counting":
-            features = state["measure.features"].double()
-            return CountingMeasure(
-                nn.Parameter(features) if description["learned"] else features,
-                log_quality=log_quality,
-                ids=json.loads(description["ids"]) if "ids" in description else None,
-            )
-    raise KeyError(description["type"])
+def _copies(kernel: Any, network: Any, state: dict[str, torch.Tensor]) -> tuple[Any, Any]:
+    """Copies of what the user gave. Weights that the two share stay shared, unless the file's differ."""
+    if isinstance(kernel, nn.Module) and isinstance(network, nn.Module):
+        saved = {value: state.get(name) for name, value in kernel.named_parameters("kernel")}
+        pairs = [(saved.get(value), state.get(name)) for name, value in network.named_parameters("measure.log_quality")]
+        if all(one is None or other is None or torch.equal(one, other) for one, other in pairs):
+            return copy.deepcopy((kernel, network))
+    return copy.deepcopy(kernel), copy.deepcopy(network)
 
 
 def _build_inducing(description: dict[str, Any], state: dict[str, torch.Tensor]) -> Inducing:
