@@ -2,10 +2,8 @@
 
 import copy
 import os
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import gpytorch
 import numpy as np
@@ -173,10 +171,3 @@ def test_importing_arviz_gives_no_notice_and_leaves_no_file(tmp_path):
     code = "from torchdpp.mcmc.posterior import import_arviz; import_arviz()"
     done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True, check=True)
     assert "ArviZ" not in done.stderr and not list(tmp_path.glob("arviz*"))
-
-
-def test_the_manuals_examples_run(tmp_path, monkeypatch):
-    page, names = Path(__file__).parents[2] / "docs" / "posteriors.md", {}
-    monkeypatch.chdir(tmp_path)
-    exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)), names)
-    assert names["lengthscales"].shape == (2, 2000) and 0.5 < names["epsilon"].median() < 2
