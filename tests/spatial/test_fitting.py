@@ -228,6 +228,13 @@ def test_a_tolerance_out_of_reach_is_reported():
         assert not GaussianDPP.fit(lattice(3), SQUARE, tolerance=1e-18).converged
 
 
+def test_a_warning_names_the_callers_line():
+    with pytest.warns(td.ConvergenceWarning) as caught:
+        GaussianDPP.fit(lattice(3), SQUARE, tolerance=1e-18)
+        td.spatial.rank_families(lattice(3), SQUARE, [GaussianDPP], tolerance=1e-18)
+    assert [warning.filename for warning in caught] == [__file__] * 2
+
+
 def test_a_pair_too_close_for_float64_is_reported(caveolae):
     (points,), window = caveolae
     with pytest.warns(td.ConvergenceWarning, match="far closer"):

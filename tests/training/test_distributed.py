@@ -188,6 +188,26 @@ class TestTwoProcesses:
         torch.testing.assert_close(first, second, rtol=0, atol=0)
         torch.testing.assert_close(first, train(), rtol=1e-6, atol=1e-6)
 
+    @pytest.mark.parametrize(("optimizer", "count"), [("lbfgs", 3), ("lbfgs", 1), ("adam", 3), ("cma", 3)])
+    def test_a_stationary_model_trains_as_on_one(self, team, optimizer, count):
+        if optimizer == "cma":
+            pytest.importorskip("cma")
+        start, patterns = td.spatial.MaternDPP(20, "max", 2), PATTERNS[:count]
+
+        def train(rank=None):
+            quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "max_epochs": 2}
+            module = td.training.DPPModule(copy.deepcopy(start), window=[(0, 1), (0, 1)], optimizer=optimizer)
+            data = td.training.RealizationDataModule(patterns, patterns[:1], batch_size=2 if optimizer == "adam" else 3)
+            with mock.patch.dict(os.environ, LOCAL_RANK=str(rank or 0), MASTER_PORT="1"):
+                trainer = pl.Trainer(accelerator="cpu", **quiet, **({} if rank is None else TWO))
+                trainer.fit(module, data)
+            return module.model.parameter_values(), dict(trainer.callback_metrics)
+
+        first, second = on_both(team, train)
+        torch.testing.assert_close(first, second, rtol=0, atol=0)
+        torch.testing.assert_close(first, train(), rtol=1e-6, atol=1e-6)
+        assert first[0]["nu"] != pytest.approx(2, rel=1e-3)
+
     def test_processes_that_a_launcher_started_end_alike(self, team, tmp_path):
         model, patterns = points(), PATTERNS
 

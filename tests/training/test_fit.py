@@ -253,6 +253,20 @@ def test_validation_is_scored_but_not_trained_on():
     assert result.history[-1]["lower"] == pytest.approx(result.log_likelihood.lower.item(), abs=1e-7)
 
 
+def test_validation_shares_the_normalizer_before_and_after_a_round():
+    class Counted(td.VariationalDPP):
+        def log_prob(self, realizations):
+            sizes.append(len(realizations))
+            return super().log_prob(realizations)
+
+    sizes, model = [], Counted(kernels.RBFKernel(), td.UniformMeasure(SQUARE)).requires_grad_(False)
+    with_lengthscale(model.kernel, 0.15)
+    result = td.fit(model, SMALL[:2], validation=SMALL[2:], start="model", refine=False)
+    assert sizes == [3, 3]
+    assert_holds(result.log_likelihood, box_log_likelihood(SMALL[:2], [1, 1], 1.0, 0.15))
+    assert_holds(result.validation_log_likelihood, box_log_likelihood(SMALL[2:], [1, 1], 1.0, 0.15))
+
+
 @pytest.mark.parametrize(
     ("kernel", "options", "cause"),
     [

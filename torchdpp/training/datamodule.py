@@ -141,6 +141,7 @@ class _EpochOrder(Sampler[int]):
         return self.size
 
     def __iter__(self) -> Iterator[int]:
+        # Not sampling.randomness.stream: stored checkpoints go on with these very draws.
         generator = np.random.default_rng([self.seed, self.first_epoch + self.epoch])
         return iter(generator.permutation(self.size).tolist())
 

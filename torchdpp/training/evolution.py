@@ -148,6 +148,7 @@ class _Search:
 
     def _begin(self, starts: list[Tensor], sigma: float, seed: list[int]) -> None:
         self.starts, self.sigma, self.seed, self.best = starts, sigma, seed, np.zeros(len(self.scaled))
+        # Not sampling.randomness.stream: stored checkpoints are replayed from these very draws.
         cma, generator = _library(), np.random.default_rng(seed)
         options = {
             "randn": lambda *shape: generator.standard_normal(shape),

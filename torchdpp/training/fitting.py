@@ -26,7 +26,8 @@ from torchdpp.training.optimizer import NOT_FINITE
 from torchdpp.training.options import trainer_options
 from torchdpp.training.result import FitResult
 from torchdpp.training.rounds import Rounds
-from torchdpp.training.shortfall import each_bounds, gap_shortfall, optimizer_shortfall
+from torchdpp.training.scores import Scores, scores_of
+from torchdpp.training.shortfall import gap_shortfall, optimizer_shortfall
 from torchdpp.training.start import started
 from torchdpp.training.stochastic import BATCH_SIZE, StepData, StochasticModule
 from torchdpp.training.team import Team, team_for
@@ -147,7 +148,7 @@ class _Search:
         if self.rounds.refine:
             # The first round travels furthest, so it is kept cheap: just fine enough not to be misled.
             model = self._refined(model, at_least=0.01 * sum(map(len, data.realizations)))
-        return model, _begin(model, data, Progress(), each_bounds(model, data.realizations))
+        return model, _begin(model, Progress(), scores_of(model, data))
 
     def run(self, model: VariationalDPP, state: Progress) -> FitResult:
         rounds, data, gap = self.rounds, self.rounds.data, self.rounds.gap
@@ -158,18 +159,19 @@ class _Search:
             refusal = None
             if not state.settled and state.epoch < self.max_epochs:
                 refusal = rounds.lead(self.team, model, state, self.journal, self.max_epochs - state.epoch)
-            total = each_bounds(model, data.realizations).sum()
+            scores = scores_of(model, data)
+            total = scores.train.sum()
             may_refine = rounds.refine and state.settled and state.round < _MOST_ROUNDS and state.hopeless != terms
             if total.gap <= gap or not may_refine:
                 break
             finer = self._refined(model)
-            bounds = each_bounds(finer, data.realizations)
-            reached = bounds.sum().gap
+            finer_scores = scores_of(finer, data)
+            reached = finer_scores.train.sum().gap
             # What is out of reach gets one more round, and that only if it halves the gap.
             hopeless = reached > _HOPELESS * gap
             if not reached <= max((0.5 if hopeless else 0.8) * total.gap.item(), gap):
                 break
-            model, state = finer, _begin(finer, data, state.next_round(terms if hopeless else None), bounds)
+            model, state = finer, _begin(finer, state.next_round(terms if hopeless else None), finer_scores)
             self.journal.begin_round(model, state)
         # Stochastic steps stop polishing far below the gap reached, and are not to be blamed for that.
         slack = max(gap, total.gap.item()) if rounds.module.method == "stochastic" else gap
@@ -177,7 +179,7 @@ class _Search:
         if unsettled and state.settled and total.gap > gap:
             unsettled += f"; and the gap is {total.gap:.3g}, not {gap:.3g}"
         shortfall = unsettled or gap_shortfall(model, total, gap, len(data.realizations), rounds.refine)
-        return _result(model, data, total, state, shortfall, at_optimum=unsettled is None)
+        return _result(model, data, scores, state, shortfall, at_optimum=unsettled is None)
 
     def _refined(self, model: VariationalDPP, at_least: float = 0.0) -> VariationalDPP:
         # Half the gap leaves the parameters room to move.
@@ -218,27 +220,26 @@ def _may_hold_twins(measure: CountingMeasure, subsets: list[Tensor]) -> bool:
 
 
 @torch.no_grad()
-def _begin(model: VariationalDPP, data: RealizationDataModule, state: Progress, bounds: Bounds) -> Progress:
-    """Record the bounds, which are those on each training realization, at the start of a round."""
-    totals = [bounds.sum(), each_bounds(model, data.validation).sum()]
-    if not totals[0].lower.isfinite():
-        faulty = (~bounds.lower.isfinite()).nonzero().flatten().tolist()
+def _begin(model: VariationalDPP, state: Progress, scores: Scores) -> Progress:
+    """Record the bounds at the start of a round."""
+    train, validation = scores.totals()
+    if not train[0].isfinite():
+        faulty = (~scores.train.lower.isfinite()).nonzero().flatten().tolist()
         raise InputError(f"realization {faulty[0]}: {NOT_FINITE}" if faulty else NOT_FINITE)
-    state.best_loss = -totals[0].lower.item() - float(log_prior(model.kernel))
-    train, validation = (torch.stack([total.lower, total.upper]) for total in totals)
-    state.history.append(history_row(model, state, train, validation if data.validation else None))
+    state.best_loss = -train[0].item() - float(log_prior(model.kernel))
+    state.history.append(history_row(model, state, train, validation))
     return state
 
 
 def _result(
     model: VariationalDPP,
     data: RealizationDataModule,
-    total: Bounds,
+    scores: Scores,
     state: Progress,
     shortfall: str | None,
     at_optimum: bool,
 ) -> FitResult:
-    poisson = poisson_log_likelihood(model, data.realizations)
+    total, poisson = scores.train.sum(), poisson_log_likelihood(model, data.realizations)
     gain = None if poisson is None else Bounds(total.lower - poisson, total.upper - poisson)
     return FitResult(
         model=model,
@@ -248,7 +249,7 @@ def _result(
         poisson_log_likelihood=poisson,
         gain=gain,
         repulsion=None if gain is None else shows_repulsion(model, gain, at_optimum),
-        validation_log_likelihood=each_bounds(model, data.validation).sum() if data.validation else None,
+        validation_log_likelihood=scores.validation,
         history=state.history,
         realizations=detached(data.realizations),
     )

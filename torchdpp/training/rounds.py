@@ -19,8 +19,9 @@ from torchdpp.training.lightning import contained
 from torchdpp.training.module import DPPModule
 from torchdpp.training.monitor import Monitor
 from torchdpp.training.result import FitResult
+from torchdpp.training.seat import Seat
 from torchdpp.training.stochastic import StochasticModule, StochasticMonitor
-from torchdpp.training.team import Seat, Team
+from torchdpp.training.team import Team
 from torchdpp.variational.model import VariationalDPP
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdpp.errors import MemoryLimitError
 from torchdpp.kernels.parameters import log_prior
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.training.coordinates import coordinates_of
@@ -14,21 +13,7 @@ from torchdpp.training.datamodule import Batches, RealizationDataModule
 from torchdpp.training.journal import Progress
 from torchdpp.training.optimizer import BlockOptimizer
 from torchdpp.variational.model import VariationalDPP, describe_inducing, kernel_function, rough_trace
-from torchdpp.variational.numerator import log_numerator, require_room
-
-
-@torch.no_grad()
-def each_bounds(model: VariationalDPP, realizations: list[Tensor]) -> Bounds:
-    """Bounds on each log-likelihood, in as few parts as memory allows, since each part computes the normalizer."""
-    if not realizations:
-        return Bounds(*model.measure.center.new_zeros(2, 0))
-    try:
-        require_room(list(map(len, realizations)))
-    except MemoryLimitError:
-        if half := len(realizations) // 2:
-            first, second = each_bounds(model, realizations[:half]), each_bounds(model, realizations[half:])
-            return Bounds(torch.cat([first.lower, second.lower]), torch.cat([first.upper, second.upper]))
-    return model.log_prob(realizations)
+from torchdpp.variational.numerator import log_numerator
 
 
 def optimizer_shortfall(

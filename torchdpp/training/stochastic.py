@@ -19,11 +19,11 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.distributed import own_range, sharing_items, summed
 from torchdpp.numerics.inputs import whole_number
 from torchdpp.training.coordinates import Coordinate, coordinates_of
-from torchdpp.training.datamodule import Batch, RealizationDataModule
+from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.module import DPPModule
 from torchdpp.training.monitor import Monitor, stop_together
 from torchdpp.training.optimizer import BlockOptimizer, assign
-from torchdpp.training.shortfall import each_bounds
+from torchdpp.training.scores import scores_of, together
 from torchdpp.variational.model import VariationalDPP, kernel_function
 from torchdpp.variational.numerator import log_numerator
 from torchdpp.variational.stochastic import StochasticBound
@@ -94,6 +94,7 @@ class StochasticModule(DPPModule):
         """Items that depend on the seed and the step alone, so that a resumed or shared run repeats them."""
         if count == self.items:
             return torch.arange(count)
+        # Not sampling.randomness.stream: stored checkpoints go on with these very draws, and those of _Steps.
         return torch.from_numpy(np.random.default_rng([self.seed, stream, 1]).integers(self.items, size=count))
 
 
@@ -215,8 +216,8 @@ class StochasticMonitor(Monitor):
             last = self.progress.history[-2]
             while self.progress.decays < (self.decays if last["upper"] - last["lower"] < 0.5 else 1):
                 self._slow_down(trainer.optimizers[0])
-        data: Any = getattr(trainer, "datamodule", None)
-        self.both, self.size = Batch([*data.realizations, *data.validation]), len(data.realizations)
+        self.data: Any = getattr(trainer, "datamodule", None)
+        self.checked = module.model.measure.check(together(self.data))
 
     def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
         super().on_train_epoch_start(trainer, module)
@@ -236,10 +237,7 @@ class StochasticMonitor(Monitor):
         if self.averaged:
             assign(self.learned, self.means)
         with sharing_items(trainer.world_size > 1):
-            bounds = each_bounds(module.model, self.both.checked_by(module.model.measure))
-        ends = torch.stack([bounds.lower, bounds.upper]).cpu()
-        self.train = ends[:, : self.size].sum(dim=1)
-        self.validation = ends[:, self.size :].sum(dim=1) if len(self.both) > self.size else None
+            self.train, self.validation = scores_of(module.model, self.data, self.checked).totals()
         self.loss = -self.train[0].item() - float(log_prior(module.model.kernel))
         tolerance = self._tolerance()
         if float(self.train[1] - self.train[0]) > _WIDE_GAP and abs(self.loss - self.progress.best_loss) < tolerance:
