@@ -13,7 +13,10 @@ import contextlib, io, json, sys
 
 sys.modules.update(dict.fromkeys(["arviz", "cma", "openpyxl", "pyarrow", "rdata", "sklearn", "lightning"]))
 from torchdpp.cli.main import main
+from torchdpp.plots import report
 
+# The report's simulations would take longer than all the rest.
+report.work_per_row = lambda rows: 0.0
 outcomes = []
 for number, command in enumerate(sys.argv[1:]):
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as errors:

@@ -223,6 +223,7 @@ def test_ctrl_c_leaves_a_checkpoint_that_resumes():
         (None, ["+kernel.outputscale=2"], "kernel.outputscale is set"),
         (None, [*SCALED, "+kernel.base_kernel.lengthscale=2"], "kernel.base_kernel.lengthscale is no option"),
         (None, ["kernel._target_=gpytorch.kernels.Wavelet"], "cannot build the kernel"),
+        (None, [*SCALED, "kernel.anisotropic=true"], "kernel.anisotropic does nothing"),
         (None, ["+measure.loc=0.5"], "no key measure.loc"),
         (None, ["measure=gaussian", "+measure.quality=item"], "no key measure.quality"),
         (None, ["+optimizer.momentum=0.9"], "no key optimizer.momentum"),

@@ -41,7 +41,8 @@ def build_kernel(settings: dict[str, Any], dim: int, key: str = "kernel") -> Ker
     others = [*_PARAMETERS, *_not_taken(without(settings, "anisotropic"), key)]
     held = {name: settings[name] for name in others if settings.get(name) is not None}
     settings = without(settings, *others)
-    if flag(settings.pop("anisotropic", False), f"{key}.anisotropic") or isinstance(held.get("lengthscale"), list):
+    anisotropic = flag(settings.pop("anisotropic", False), f"{key}.anisotropic")
+    if anisotropic or isinstance(held.get("lengthscale"), list):
         settings["ard_num_dims"] = dim
     try:
         kernel = instantiate(settings, _convert_="all")
@@ -49,6 +50,10 @@ def build_kernel(settings: dict[str, Any], dim: int, key: str = "kernel") -> Ker
         raise InputError(f"cannot build the kernel: {' '.join(str(error.__cause__ or error).split())}") from error
     check_kernel(kernel, dim)
     parameters = list(constrained_parameters(kernel.double()))
+    if anisotropic and dim > 1 and all(item.raw.numel() == 1 for item in parameters):
+        raise InputError(
+            f"{key}.anisotropic does nothing to a {type(kernel).__name__}; give a nested kernel ard_num_dims"
+        )
     for name, value in held.items():
         if not (named := [item for item in parameters if item.name == name]):
             raise InputError(f"{key}.{name} is set, but a {type(kernel).__name__} has no such parameter or option")
@@ -71,10 +76,10 @@ def _not_taken(section: dict[str, Any], key: str) -> list[str]:
                         raise InputError(
                             f"{key}.{name}.{idle} is no option of that kernel; set parameters on the outermost"
                         )
+    if "_target_" not in section:
+        return []
     try:
-        target = (
-            instantiate({"_target_": section["_target_"], "_partial_": True}).func if "_target_" in section else None
-        )
+        target = instantiate({"_target_": section["_target_"], "_partial_": True}).func
     except InstantiationException:
         # Building it tells why.
         return []
