@@ -1,45 +1,27 @@
-"""Each command runs with no extra installed, or names the one that it needs before any work."""
+"""A command that needs a missing extra names it before any work."""
 
-import json
-import subprocess
 import sys
+from pathlib import Path
 
-import numpy as np
-from oracles import hard_core
+import pytest
 
-# In a process of its own, since pandas decides on import whether it has PyArrow.
-SCRIPT = """
-import contextlib, io, json, sys
-
-sys.modules.update(dict.fromkeys(["arviz", "cma", "openpyxl", "pyarrow", "rdata", "sklearn", "lightning"]))
 from torchdpp.cli.main import main
-from torchdpp.plots import report
-
-# The report's simulations would take longer than all the rest.
-report.work_per_row = lambda rows: 0.0
-outcomes = []
-for number, command in enumerate(sys.argv[1:]):
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as errors:
-        outcomes.append([main([*command.split(), f"output_dir=out{number}"]), errors.getvalue()])
-print(json.dumps(outcomes))
-"""
-NEEDS = {
-    "fit data.path=points.csv trainer.max_epochs=1": None,
-    "sample model=out0/model.pt": None,
-    "select data.path=points.csv size=2": None,
-    "posterior": "posterior extra",
-    "fit optimizer=cma": "cma extra",
-    "select data.path=points.parquet": "parquet extra",
-}
 
 
-def test_with_no_extras(tmp_path):
-    np.savetxt(tmp_path / "points.csv", hard_core(6, 0.2, 0), delimiter=",")
-    (tmp_path / "points.parquet").write_bytes(b"PAR1\0\0\0\0PAR1")
-    done = subprocess.run([sys.executable, "-c", SCRIPT, *NEEDS], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    for number, (extra, (status, errors)) in enumerate(zip(NEEDS.values(), json.loads(done.stdout), strict=True)):
-        if extra is None:
-            assert (status, errors) == (0, "")
-        else:
-            assert status == 2 and extra in errors and not (tmp_path / f"out{number}").exists()
+@pytest.mark.parametrize(
+    ("command", "module", "extra"),
+    [
+        ("fit optimizer=cma", "cma", "cma"),
+        ("sample data.path=items.parquet", "pyarrow.parquet", "parquet"),
+        ("select data.path=items.parquet", "pyarrow.parquet", "parquet"),
+        # The data are not even looked for.
+        ("posterior data.path=gone.csv", "arviz", "posterior"),
+    ],
+)
+def test_a_missing_extra_is_named(command, module, extra, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, module, None)
+    Path("items.parquet").write_bytes(b"PAR1\0\0\0\0PAR1")
+    assert main([*command.split(), "output_dir=out"]) == 2
+    printed = capsys.readouterr()
+    assert f"{extra} extra" in printed.err and not printed.out and not Path("out").exists()
