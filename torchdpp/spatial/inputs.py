@@ -9,11 +9,12 @@ from torchdpp.numerics.inputs import as_points, as_real, as_tensor, positive_num
 from torchdpp.windows import BoxWindow
 
 if TYPE_CHECKING:
+    from torchdpp.measures.base import Measure
     from torchdpp.spatial.base import StationaryDPP
     from torchdpp.spatial.inhomogeneous import InhomogeneousDPP
 
 
-def model_window(model: "StationaryDPP | InhomogeneousDPP", window: Any) -> BoxWindow:
+def model_window(model: "StationaryDPP | InhomogeneousDPP | Measure", window: Any) -> BoxWindow:
     """The window as a box, which must have the model's dimension."""
     box = BoxWindow(window)
     if box.dim != model.dim:

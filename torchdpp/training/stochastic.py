@@ -216,8 +216,8 @@ class StochasticMonitor(Monitor):
             last = self.progress.history[-2]
             while self.progress.decays < (self.decays if last["upper"] - last["lower"] < 0.5 else 1):
                 self._slow_down(trainer.optimizers[0])
-        self.data: Any = getattr(trainer, "datamodule", None)
-        self.checked = module.model.measure.check(together(self.data))
+        data: Any = getattr(trainer, "datamodule", None)
+        self.data, self.checked = data, module.model.measure.check(together(data))
 
     def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
         super().on_train_epoch_start(trainer, module)
