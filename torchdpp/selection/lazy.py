@@ -23,7 +23,11 @@ SHORTEST, LONGEST = 1e-120, 1e120
 # Nor, within this factor of 1, does an overlap lose anything to the range of float32.
 _ROUGH_RANGE = 1e20
 # With fewer columns or picks, float32 saves less than the second computation costs.
-_ROUGH_DIM, _ROUGH_PICKS = 128, 16
+_ROUGH_DIM, _ROUGH_PICKS = 128, 4
+# A sweep looks this many steps ahead, in which it expects to need the bounds within this many mean falls of the best.
+_STEPS_AHEAD, _REACH = 8, 1.5
+# A residual that subtraction has brought below this share of its value is computed afresh.
+_CANCELLED = 1e-4
 
 
 @compiled
@@ -70,24 +74,32 @@ def lazy_greedy(
     leaves = 1
     while leaves < items:
         leaves *= 2
+
+    def aligned(rows: int, dtype: Any) -> np.ndarray:
+        """Rows of zeros that start on cache lines, since a load across two costs double."""
+        width = (dim + 15) // 16 * 16
+        spare = np.zeros(rows * width + 16, dtype)
+        skip = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
+        return spare[skip : skip + rows * width].reshape(rows, width)
+
     # A tournament over the items in their order. Unlike a heap, it finds the first item above a threshold.
     tree = np.full(2 * leaves, -np.inf)
     # Overlaps are taken four at a time, so the basis has spare rows.
-    basis, vector = np.zeros((min(dim, window) + 4, dim)), np.empty(dim)
+    basis, vector = aligned(min(dim, window) + 4, np.float64), aligned(1, np.float64)[0]
     # For each basis vector and for each item's bound: the oldest position in `order` that it rests on.
     source, oldest = np.empty(len(basis), np.int64), np.empty(items, np.int64)
     # Each item's residual against the first `done` basis vectors, and its value when last computed afresh.
     residual, afresh, done = np.empty(items), np.empty(items), np.empty(items, np.int64)
     # The items whose residual is only a bound so far, the basis that they use, and its worst error in an overlap.
     single = features.itemsize == 4 and _ROUGH_DIM <= dim < 2**20 and window > _ROUGH_PICKS
-    rough, rough_basis = np.empty(items, np.bool_), np.zeros((len(basis) * single, dim), np.float32)
+    rough, rough_basis = np.empty(items, np.bool_), aligned(len(basis) * single, np.float32)
     error = (dim + 2) * 2.0**-24 * 1.1
 
     def replay() -> None:
         for node in range(leaves - 1, 0, -1):
             tree[node] = max(tree[2 * node], tree[2 * node + 1])
 
-    def explained(member: int, item: int, axes: np.ndarray, count: int, more: int, zero: Any, error: float) -> float:
+    def overlaps(member: int, item: int, axes: np.ndarray, count: int, more: int, zero: Any, error: float) -> float:
         """The least that four axes from ``count``, or ``more`` if fewer, explain of the item. Sums are as ``zero``."""
         a = b = c = d = zero
         for axis in range(dim):
@@ -100,6 +112,12 @@ def lazy_greedy(
         p, q = abs(a) * scale, abs(b) * scale * (more > 1)
         r, s = abs(c) * scale * (more > 2), abs(d) * scale * (more > 3)
         return max(p * p + q * q + r * r + s * s - 2 * error * (p + q + r + s), 0.0)
+
+    def explained(member: int, item: int, count: int, rank: int) -> float:
+        """What the next four basis vectors from ``count`` explain of the item; a lower bound if it is rough."""
+        if rough[item]:
+            return overlaps(member, item, rough_basis, count, rank - count, np.float32(0), error)
+        return overlaps(member, item, basis, count, rank - count, 0.0, 0.0)
 
     def unexplained(member: int, item: int, count: int) -> float:
         """Leave in ``vector`` the item's unit row less its part in the first basis vectors; return its square."""
@@ -128,10 +146,29 @@ def lazy_greedy(
                 break
         return square
 
+    def sweep(row: int, rank: int, best: float, reach: float, sliding: bool) -> float:
+        """Lower the bounds within ``reach`` of the best key, and return that. Hard cases are left as they are."""
+        for item in range(items):
+            if tree[leaves + item] > best - reach and done[item] < rank:
+                left, count, weight = residual[item], done[item], weights[row, item]
+                # Under a window, a bound that rests on fewer picks lasts longer.
+                beaten = math.exp(2 * (best - weight)) if sliding else 0.0
+                while count < rank and (left >= beaten or count <= done[item] + 4):
+                    left -= explained(members[row], item, count, rank)
+                    count = min(count + 4, rank)
+                if left > max(_CANCELLED * afresh[item], noise[row, item]):
+                    residual[item], done[item], oldest[item] = left, count, source[count - 1]
+                    key = tree[leaves + item] = weight + 0.5 * math.log(left)
+                    if count == rank:
+                        best = max(best, key)
+        return best
+
     complete = True
     for row in range(len(order)):
         # `held` is the item whose unexplained part is still in `vector`.
         member, rank, absorbed, held = members[row], 0, 0, -1
+        # Since the last sweep: how many bounds were lowered one at a time, and by how much in all.
+        jumps, fallen = 0, 0.0
         for step in range(first, end):
             start = max(step - window, 0)
             if start > 0 or step == first:
@@ -159,34 +196,29 @@ def lazy_greedy(
 
             # First find the highest key that is up to date, then the first item that ties with it.
             pick, best, settled = -1, -np.inf, False
-            # Where laziness spares few items, one sweep through memory is faster than jumping to each in turn.
-            jumps_left, sweep = 32 + items // 64, -1
+            swept = False
             while pick < 0 and rank < dim and tree[1] > -np.inf:
-                if sweep < 0:
-                    threshold, node = best - tie if settled else tree[1], 1
-                    while node < leaves:
-                        node = 2 * node + (tree[2 * node] < threshold)
-                else:
-                    while sweep < items and (tree[leaves + sweep] <= best or done[sweep] == rank):
-                        sweep += 1
-                    if sweep == items:
-                        replay()
-                        sweep = -1
-                        continue
-                    node, sweep = leaves + sweep, sweep + 1
+                # Where laziness spares few items, one sweep through memory is faster than jumping to each in turn.
+                if jumps > 8 + items // 32 and best > -np.inf and not (swept or settled):
+                    # Take along the items that the next steps will need, if the basis lasts that long.
+                    ahead = min(max(min(end - 1, window) - step, 0), _STEPS_AHEAD) / _STEPS_AHEAD
+                    best = sweep(row, rank, best, _REACH * ahead * fallen / jumps, start > 0)
+                    replay()
+                    swept, jumps, fallen = True, 0, 0.0
+                threshold, node = best - tie if settled else tree[1], 1
+                while node < leaves:
+                    node = 2 * node + (tree[2 * node] < threshold)
                 item = node - leaves
                 count, key = done[item], -np.inf
                 if count < rank or (rank and rough[item]):
                     left, weight = residual[item], weights[row, item]
                     beaten, on_top = math.exp(2 * (best - 2 * tie - weight)), count == rank
                     while True:
-                        if not rough[item]:
-                            left -= explained(member, item, basis, count, rank - count, 0.0, 0.0)
-                        elif not on_top:
-                            left -= explained(member, item, rough_basis, count, rank - count, np.float32(0), error)
+                        if not on_top:
+                            left -= explained(member, item, count, rank)
                         count = min(count + 4, rank)
                         # A bound will no longer do, or subtraction has cost too many digits.
-                        if on_top or left < 1e-4 * afresh[item]:
+                        if on_top or left < _CANCELLED * afresh[item]:
                             left = afresh[item] = unexplained(member, item, count)
                             rough[item], held = False, item if count == rank else -1
                         # Going one block past the first spares more returns to this item than it costs.
@@ -195,6 +227,8 @@ def lazy_greedy(
                     residual[item], done[item], oldest[item] = left, count, source[count - 1]
                     if left > noise[row, item]:
                         key = weight + 0.5 * math.log(left)
+                        if not on_top:
+                            jumps, fallen = jumps + 1, fallen + tree[node] - key
                     if count == rank and not settled:
                         best = max(best, key)
                 elif settled:
@@ -204,14 +238,10 @@ def lazy_greedy(
                     best, settled = tree[1], True
                     continue
                 tree[node] = key
-                if sweep < 0:
-                    while node > 1:
-                        key = max(key, tree[node ^ 1])
-                        node >>= 1
-                        tree[node] = key
-                    jumps_left -= 1
-                    if jumps_left == 0 and not settled:
-                        sweep = 0
+                while node > 1:
+                    key = max(key, tree[node ^ 1])
+                    node >>= 1
+                    tree[node] = key
             if pick < 0:
                 complete = False
                 break
