@@ -17,6 +17,24 @@ import torchdpp as td
 DESIGNS = ("projection", "fixed_size", "l_ensemble")
 FEATURES, LABELS, ITEMS = random_features(50, 3), np.arange(50) % 3, torch.arange(50)
 pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create")
+# The last batch of epoch 2 at seed 5, as released. Checkpoints resume by seeds, so these must never change.
+RELEASED = {
+    ("projection", "auto"): [46, 7, 6, 37, 33, 5, 29, 44],
+    ("projection", "thinning"): [0, 17, 37, 31, 16, 48, 47, 39],
+    ("projection", "sequential"): [17, 0, 16, 37, 44, 36, 31, 38],
+    ("projection", "spectral"): [40, 26, 31, 15, 36, 47, 13, 23],
+    ("projection", "rejection"): [29, 19, 9, 23, 39, 7, 28, 44],
+    ("fixed_size", "auto"): [7, 4, 15, 35, 26, 40, 11, 9],
+    ("fixed_size", "thinning"): [42, 30, 37, 46, 27, 24, 40, 44],
+    ("fixed_size", "sequential"): [25, 27, 4, 23, 32, 33, 7, 14],
+    ("fixed_size", "spectral"): [4, 19, 36, 27, 34, 5, 10, 18],
+    ("fixed_size", "rejection"): [7, 4, 15, 35, 26, 40, 11, 9],
+    ("l_ensemble", "auto"): [26, 2, 25, 24, 19, 35],
+    ("l_ensemble", "thinning"): [16, 24, 26, 46, 17, 48, 47],
+    ("l_ensemble", "sequential"): [24, 16, 17, 48, 46, 38],
+    ("l_ensemble", "spectral"): [7, 28, 5, 13, 42, 44],
+    ("l_ensemble", "rejection"): [26, 2, 25, 24, 19, 35],
+}
 
 
 def make(design="projection", **options):
@@ -37,6 +55,13 @@ def test_epochs_differ_and_repeat(design):
     assert [list(sampler), list(sampler)] == epochs[1:]
     assert list(make(design)) == epochs[0]
     assert list(make(design, seed=1)) not in epochs
+
+
+@pytest.mark.parametrize(("design", "method"), RELEASED)
+def test_seeded_batches_are_those_of_the_release(design, method):
+    sampler = make(design, method=method, seed=5)
+    sampler.set_epoch(2)
+    assert list(sampler)[-1] == RELEASED[design, method]
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -168,7 +193,7 @@ def test_features_of_any_kind():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"features": np.where(np.arange(50)[:, None] == 41, np.inf, FEATURES)}, "row 41 has inf"),
+        ({"features": np.where(np.arange(50)[:, None] == 41, np.inf, FEATURES)}, r"has inf at \[41, 0\]"),
         ({"features": FEATURES * np.nan}, "finite"),
         ({"features": FEATURES * 1j}, "real"),
         ({"features": torch.eye(50) * 1j}, "complex"),

@@ -233,20 +233,27 @@ def test_copies_state_and_dtypes():
     assert not td.nn.DPPLayer().state_dict()
 
 
+def test_a_distribution_keeps_its_own_mask():
+    mask = torch.tensor([True, False, True])
+    dpp = td.nn.DPPLayer()(torch.eye(3), mask=mask)
+    mask.logical_not_()
+    assert dpp.greedy(2).indices.tolist() == [0, 2]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"features": torch.ones(3)}, r"shape \(..., N, D\)"),
         ({"features": torch.ones(2, 0, 3)}, "above 0"),
         ({"features": torch.ones(3, 2) * 1j}, "real numbers"),
-        ({"features": [[1, 2], [3, np.nan], [5, 6]]}, r"finite outside the padding, but has nan at \[1, 1\]"),
-        ({"log_quality": torch.zeros(2, 3, 1)}, "log_quality must have one entry for each item"),
+        ({"features": [[1, 2], [3, np.nan], [5, 6]]}, r"padding must be finite, but has nan at \[1, 1\]"),
+        ({"log_quality": torch.zeros(2, 3, 1)}, r"log_quality must have shape \(..., 3\)"),
         ({"log_quality": torch.zeros(4, 3)}, "log_quality must have one entry for each item"),
         ({"log_quality": [0, np.nan, 0]}, r"has nan at \[0, 1\]"),
         ({"log_quality": [0, 0, 301]}, "at most 300"),
         ({"log_quality": [True, True, False]}, "mask="),
-        ({"mask": [True, False]}, "mask must have one entry for each item"),
-        ({"mask": [0, 0, -np.inf]}, "false or 0 for padding"),
+        ({"mask": [True, False]}, r"mask must have shape \(..., 3\)"),
+        ({"mask": [0, 0, -np.inf]}, r"only true and false, or 1 and 0, but has -inf at \[2\]"),
     ],
 )
 def test_bad_input_is_refused(arguments, message):

@@ -92,7 +92,7 @@ def test_bad_input_is_refused():
     for options, message in (({"ridge": 0}, "positive"), ({"ridge": 1e-20}, "at least"), ({"reduction": "max"}, "sum")):
         with pytest.raises(td.InputError, match=message):
             td.nn.DiversityLoss(**options)
-    with pytest.raises(td.InputError, match="finite outside the padding"):
+    with pytest.raises(td.InputError, match="outside the padding must be finite"):
         td.nn.DiversityLoss()(padded(3))
     with pytest.raises(td.InputError, match="not positive semidefinite"):
         td.nn.DiversityLoss(gpytorch.kernels.CosineKernel())(random_features(12, 3))

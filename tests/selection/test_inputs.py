@@ -35,6 +35,7 @@ def test_any_container_dtype_or_layout():
     [
         lambda features: td.select(features, 4).indices.tolist(),
         lambda features: list(td.DPPBatchSampler(features, 2)),
+        lambda features: round(td.nn.DiversityLoss()(features).item(), 10),
     ],
 )
 def test_tables_columns_of_vectors_and_sparse_matrices(use):

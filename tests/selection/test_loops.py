@@ -50,6 +50,39 @@ def test_float32_bounds_never_decide_a_pick(window, largest_power, use_loop):
     torch.testing.assert_close(selection.gains, expected.gains, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("window", [None, 6])
+@pytest.mark.parametrize(("dtype", "rank"), [("float32", 131), ("float32", 14), ("float64", 131)])
+def test_equal_qualities_which_laziness_cannot_spare(dtype, rank, window):
+    rng = np.random.default_rng(0)
+    features = (rng.normal(size=(400, rank)) @ rng.normal(size=(rank, 131))).astype(dtype)
+    features[200:] = features[:200] + 1e-3 * features[200:]
+    selection, unit = td.select(features, 14, np.zeros(400), window=window), features.astype(float)
+    unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+    picks = [0]
+    for gain in selection.gains[1:].tolist():
+        basis = np.linalg.qr(unit[picks[-(window or 14) :]].T).Q
+        residuals = np.square(unit - unit @ basis @ basis.T).sum(axis=1)
+        residuals[picks] = 0
+        picks.append(residuals.argmax())
+        assert gain == pytest.approx(np.log(residuals.max()), abs=1e-10)
+    assert selection.indices.tolist() == picks
+
+
+def test_ordinary_containers_and_zero_rows_take_the_short_way(use_loop, monkeypatch):
+    rows, scores = np.random.default_rng(0).integers(50, size=(8, 6)), np.array([3, 1, 9, 0, 2, 1, 0, 2])
+    rows[2], single = 0, rows.astype("float32")
+    frozen = np.frombuffer(rows.astype("float32").tobytes(), "float32").reshape(8, 6)
+    features = rows, rows.tolist(), rows.astype("float16"), torch.tensor(rows).bfloat16(), frozen, single[:, ::-1]
+    qualities = scores, (scores / 4).tolist(), scores.astype("float16"), torch.tensor(scores).bfloat16()
+    calls = [(one, 4, quality, None, [True] * 7 + [False]) for one in features for quality in qualities]
+    with monkeypatch.context() as patch:
+        patch.delattr("torchdpp.selection.select._pick")
+        results = [td.select(*call) for call in calls]
+    use_loop("pytorch")
+    for call, result in zip(calls, results, strict=True):
+        torch.testing.assert_close(vars(result), vars(td.select(*call)))
+
+
 @pytest.mark.parametrize("loop", ["plain", "compiled", "pytorch"])
 def test_no_square_matrix_is_formed(loop, use_loop):
     use_loop(loop)

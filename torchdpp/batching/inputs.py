@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
+from torchdpp.numerics.inputs import check_finite
 from torchdpp.numerics.memory import require_memory
-from torchdpp.selection.inputs import feature_tensor
+from torchdpp.selection.inputs import real_features
 
 _MOST_COLUMNS = 128
 _SAMPLE_ROWS = 2048
@@ -20,9 +21,7 @@ _FARTHEST = 1e6
 
 def as_features(value: Any) -> Tensor:
     """A matrix (N, D) of real numbers, in the precision and on the device that it came in."""
-    features = feature_tensor(value)
-    if features.is_complex():
-        raise InputError("features must be real numbers, not complex")
+    features = real_features(value).detach()
     if features.ndim not in (1, 2) or not features.numel():
         hint = "; flatten each item to one row" if features.ndim > 2 else ""
         raise InputError(f"features must have shape (N, D) and not be empty, but have {tuple(features.shape)}{hint}")
@@ -35,11 +34,7 @@ def compact_points(features: Tensor) -> np.ndarray:
     A design's probabilities are exact for whatever points it is given, so what is lost here biases nothing.
     """
     items, columns = features.shape
-    step = max(_CHUNK_VALUES // columns, 1)
-    for start in range(0, items, step):
-        if not (finite := features[start : start + step].isfinite()).all():
-            row, column = (~finite).nonzero()[0].tolist()
-            raise InputError(f"features must be finite, but row {start + row} has {features[start + row, column]:g}")
+    check_finite(features, "features")
     require_memory(items * min(columns, _MOST_COLUMNS), f"comparing {items:,} items")
 
     rng = np.random.default_rng(0)
@@ -54,6 +49,7 @@ def compact_points(features: Tensor) -> np.ndarray:
 
     axes = _principal_axes(placed(sample), rng) if columns > _MOST_COLUMNS else None
     points = np.empty((items, min(columns, _MOST_COLUMNS)), np.float32)
+    step = max(_CHUNK_VALUES // columns, 1)
     for start in range(0, items, step):
         rows = placed(_halved(features[start : start + step]))
         points[start : start + step] = rows if axes is None else rows @ axes

@@ -18,7 +18,11 @@ def require_room(items: int, rank: int, method: str) -> None:
 
 
 class Draws:
-    """Non-empty draws from the DPP whose K has these eigenvectors (N, r) and eigenvalues (r,), at ``size`` if given."""
+    """Non-empty draws from the DPP whose K has these eigenvectors (N, r) and eigenvalues (r,), at ``size`` if given.
+
+    Checkpoints resume by seeded batches, so a method's sampler is fixed here for good. ``finite.samplers`` is free
+    to choose by predicted time, and would find the eigenvectors anew.
+    """
 
     def __init__(self, vectors: np.ndarray, eigenvalues: np.ndarray, size: int | None, method: str) -> None:
         basis, probabilities = torch.from_numpy(vectors), torch.from_numpy(eigenvalues)

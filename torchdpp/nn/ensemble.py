@@ -38,11 +38,8 @@ class _FromLayer(FiniteDPP):
     def greedy(self, k: int | None = None, *, pad: bool = False) -> Selection:
         """As :meth:`LEnsemble.greedy`, and never padding. With ``pad``, a set of fewer than k items ends with −1."""
         pad, selection = flag(pad, "pad"), super().greedy(k)
-        picks, items = selection.indices, self.event_shape[0]
-        k, free = (
-            picks.shape[-1],
-            (self._mask & self._form._others(list(self._excluded))).expand(self._extended_shape()),
-        )
+        picks, items, k = selection.indices, self.event_shape[0], selection.indices.shape[-1]
+        free = (self._mask & self._form._others(list(self._excluded))).expand(self._extended_shape())
         if not pad and (short := free.sum(dim=-1) < k).any():
             raise InputError(
                 f"k is {k}, but the set{member_name(short)} has only {int(free[short][0].sum())} items to pick from; "

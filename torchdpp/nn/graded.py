@@ -15,7 +15,7 @@ from torch import Tensor
 from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Eigen, inverse_root
 from torchdpp.numerics.derivatives import first_order_only
-from torchdpp.numerics.linalg import EPS, identity_like, solve_lower
+from torchdpp.numerics.linalg import EPS, identity_like, log_det_from_factor, solve_lower
 
 
 class GradedL(FeatureL):
@@ -36,7 +36,7 @@ class GradedL(FeatureL):
         return cls.of(FeatureL(quality[..., None] * root, eps))
 
     def log_total(self) -> Tensor:
-        return 2 * self._factor().diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
+        return log_det_from_factor(self._factor())
 
     def given(self, include: list[int], exclude: list[int]) -> tuple[Tensor, Self]:
         log_factor, rest = super().given(include, exclude)

@@ -6,7 +6,6 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchdpp.errors import InputError
 from torchdpp.finite.checks import check_kernel_matrix
 from torchdpp.finite.dense import DenseL
 from torchdpp.finite.distributions import LEnsemble
@@ -14,7 +13,8 @@ from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form
 from torchdpp.nn.ensemble import LayerEnsemble
 from torchdpp.nn.graded import GradedL
-from torchdpp.nn.similarity import Sets, as_kernel, as_sets, kernel_matrix, per_item, refuse, unit_rows
+from torchdpp.nn.similarity import Sets, as_kernel, as_sets, for_each_set, kernel_matrix, unit_rows
+from torchdpp.selection.inputs import as_log_quality, refuse
 
 # L must stay well within float64, whose logarithms end at 709.
 _MOST_LOG_QUALITY, _MOST_DIAGONAL = 300, 1e270
@@ -53,18 +53,16 @@ class DPPLayer(nn.Module):
     @torch.compiler.disable
     def _ensemble(self, features: Any, log_quality: Any, mask: Any) -> LEnsemble:
         sets = as_sets(features, mask)
-        quality = _quality(log_quality, sets.mask)
+        quality = _quality(log_quality, sets)
         form = _cosine_form(sets, quality) if self.kernel is None else _kernel_form(self.kernel, sets, quality)
         return LayerEnsemble._of(form, sets.mask, sets.dtype)
 
 
-def _quality(log_quality: Any, mask: Tensor) -> Tensor:
+def _quality(log_quality: Any, sets: Sets) -> Tensor:
     if log_quality is None:
-        return mask.double()
-    given = per_item(log_quality, "log_quality", mask.shape, mask.device)
-    if given.dtype == torch.bool:
-        raise InputError("log_quality must be real numbers, not bool; pass a padding mask as mask=")
-    logs = torch.where(mask, given.double(), -torch.inf)
+        return sets.mask.double()
+    given = for_each_set(as_log_quality(log_quality, sets.features), "log_quality", sets.mask.shape)
+    logs = torch.where(sets.mask, given.double(), -torch.inf)
     refuse(~(logs <= _MOST_LOG_QUALITY), logs, f"log_quality must be at most {_MOST_LOG_QUALITY} outside the padding")
     return logs.exp()
 

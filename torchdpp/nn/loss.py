@@ -11,7 +11,7 @@ from torchdpp.errors import InputError
 from torchdpp.finite.checks import member_name
 from torchdpp.nn.similarity import Sets, as_kernel, as_sets, kernel_matrix, unit_rows
 from torchdpp.numerics.inputs import one_of, positive_number
-from torchdpp.numerics.linalg import identity_like
+from torchdpp.numerics.linalg import identity_like, log_det_from_factor
 
 # Below this, the rounding of float64 similarities would show in the loss of duplicates.
 _LEAST_RIDGE = 1e-10
@@ -72,5 +72,6 @@ class DiversityLoss(nn.Module):
 
     def _log_det(self, gram: Tensor) -> Tensor:
         """log det(I + gram / ε), to which the zeros of padding add nothing; NaN if there is none."""
+        # `linalg.log_det` branches on values, which would break the compiled graph.
         factor, failed = torch.linalg.cholesky_ex(identity_like(gram) + gram / self.ridge)
-        return torch.where(failed > 0, torch.nan, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1))
+        return torch.where(failed > 0, torch.nan, log_det_from_factor(factor))

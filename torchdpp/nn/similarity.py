@@ -12,8 +12,9 @@ from torch import Tensor
 from torchdpp.errors import InputError
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.kernels.structure import check_kernel
-from torchdpp.numerics.inputs import as_tensor
+from torchdpp.numerics.inputs import check_finite
 from torchdpp.numerics.linalg import hermitian_part
+from torchdpp.selection.inputs import as_mask, real_features, working_dtype
 
 
 class Sets(NamedTuple):
@@ -32,27 +33,22 @@ def as_kernel(kernel: Any) -> Kernel | None:
 
 def as_sets(features: Any, mask: Any) -> Sets:
     """Checked sets. A compiled graph cannot raise an error on values, so there only shapes and dtypes are checked."""
-    features = as_tensor(features, "features")
+    features = real_features(features)
     if features.ndim < 2 or 0 in features.shape[-2:]:
         raise InputError(f"features must have shape (..., N, D) with N and D above 0, not {tuple(features.shape)}")
-    if features.is_complex():
-        raise InputError("features must be real numbers, not complex")
     if not features.is_contiguous():
         features = _packed(features)
-    dtype = torch.promote_types(features.dtype, torch.float32) if features.is_floating_point() else torch.float64
     if mask is None:
         mask = torch.ones(features.shape[:-1], dtype=torch.bool, device=features.device)
     elif isinstance(mask, Tensor) and not mask.is_contiguous():
         mask = _packed(mask)
-    given = per_item(mask, "mask", features.shape[:-1], features.device)
-    mask = given != 0
+    mask = for_each_set(as_mask(mask, "mask", features), "mask", features.shape[:-1])
     # Selecting, since a product would let NaN through to the value or the gradient.
-    features = torch.where(mask[..., None], features.double(), 0.0)
+    kept = torch.where(mask[..., None], features.double(), 0.0)
     if not torch.compiler.is_compiling():
-        if given.dtype != torch.bool:
-            refuse(mask & (given != 1), given, "mask must be true or 1 for an item, and false or 0 for padding")
-        refuse(~features.isfinite(), features, "features must be finite outside the padding")
-    return Sets(features, mask, dtype)
+        check_finite(kept, "features outside the padding")
+    # A copy of the mask, since a distribution outlives the call.
+    return Sets(kept, mask.clone(), working_dtype(features))
 
 
 @torch.compiler.disable
@@ -61,21 +57,11 @@ def _packed(tensor: Tensor) -> Tensor:
     return tensor.contiguous()
 
 
-def per_item(value: Any, name: str, shape: torch.Size, device: torch.device) -> Tensor:
-    """One real number for each item, broadcast with the items' ``shape`` (..., N)."""
-    tensor = as_tensor(value, name).to(device)
-    if tensor.is_complex():
-        raise InputError(f"{name} must be real numbers, not complex")
-    pairs = zip(reversed(tensor.shape), reversed(shape), strict=False)
-    if tensor.ndim == 0 or tensor.shape[-1] != shape[-1] or any(a != b and a != 1 and b != 1 for a, b in pairs):
-        raise InputError(f"{name} must have one entry for each item, shape {tuple(shape)}, not {tuple(tensor.shape)}")
-    return tensor.expand(torch.broadcast_shapes(tensor.shape, shape))
-
-
-def refuse(bad: Tensor, values: Tensor, rule: str) -> None:
-    if bad.any():
-        where = bad.nonzero()[0].tolist()
-        raise InputError(f"{rule}, but has {values[tuple(where)].item():g} at {where}")
+def for_each_set(values: Tensor, name: str, shape: torch.Size) -> Tensor:
+    """Values (..., N), broadcast with the items' ``shape``."""
+    if any(a != b and a != 1 and b != 1 for a, b in zip(reversed(values.shape), reversed(shape), strict=False)):
+        raise InputError(f"{name} must have one entry for each item, shape {tuple(shape)}, not {tuple(values.shape)}")
+    return values.expand(torch.broadcast_shapes(values.shape, shape))
 
 
 def unit_rows(features: Tensor) -> Tensor:

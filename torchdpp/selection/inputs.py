@@ -1,4 +1,4 @@
-"""Checks on the arguments of ``select``."""
+"""Checks on features, qualities, masks and earlier picks, for ``select``, the layers and the batch sampler."""
 
 import math
 from typing import Any
@@ -15,6 +15,8 @@ from torchdpp.selection.lists import NO_ITEM
 
 def feature_tensor(value: Any) -> Tensor:
     """Features that will only be read, as a dense tensor. An ordinary array of floats is not copied."""
+    if isinstance(value, Tensor) and value.layout == torch.strided:
+        return value
     if type(value).__module__.startswith("scipy.sparse"):
         require_memory(math.prod(value.shape), "making the sparse features dense")
         value = value.toarray()
@@ -28,34 +30,51 @@ def feature_tensor(value: Any) -> Tensor:
         if value.dtype == object:
             # A column of vectors, or a table whose columns differ in type.
             value = value.tolist()
-    features = as_tensor(value, "features").detach()
+    features = as_tensor(value, "features")
     if features.layout != torch.strided:
         require_memory(features.numel(), "making the sparse features dense")
     return features.to_dense()
 
 
-def as_features(value: Any) -> Tensor:
-    """Floating or complex features (..., N, D), in at least single precision."""
+def real_features(value: Any) -> Tensor:
     features = feature_tensor(value)
+    if features.is_complex():
+        raise InputError("features must be real numbers, not complex")
+    return features
+
+
+def working_dtype(features: Tensor) -> torch.dtype:
+    """At least single precision; double for whole numbers."""
+    inexact = features.is_floating_point() or features.is_complex()
+    return torch.promote_types(features.dtype, torch.float32 if inexact else torch.float64)
+
+
+def as_features(value: Any) -> Tensor:
+    """Floating or complex features (..., N, D) in their working dtype, without a gradient."""
+    features = feature_tensor(value).detach()
     if features.ndim < 2 or features.shape[-1] == 0:
         raise InputError(f"features must have shape (..., N, D), a row for each item, not {tuple(features.shape)}")
-    if features.is_floating_point() or features.is_complex():
-        return features.to(torch.promote_types(features.dtype, torch.float32)).resolve_conj().resolve_neg()
-    return features.double()
+    return features.to(working_dtype(features)).resolve_conj().resolve_neg()
 
 
 def as_log_quality(value: Any, features: Tensor) -> Tensor:
+    """Real numbers (..., N). Gradients pass through."""
     quality = _per_item(value, "log_quality", features)
     if quality.is_complex() or quality.dtype == torch.bool:
-        raise InputError(f"log_quality must be real numbers, not {str(quality.dtype).removeprefix('torch.')}")
+        kind = "complex" if quality.is_complex() else "bool; pass a padding mask as mask="
+        raise InputError(f"log_quality must be real numbers, not {kind}")
     return quality
 
 
 def as_mask(value: Any, name: str, features: Tensor) -> Tensor:
-    mask = _per_item(value, name, features)
-    if mask.dtype != torch.bool and ((mask != 0) & (mask != 1)).any():
-        raise InputError(f"{name} must hold only true and false, or 1 and 0")
-    return mask.bool()
+    """Booleans (..., N). A compiled graph cannot raise an error on values, so there only the shape is checked."""
+    given = _per_item(value, name, features)
+    if given.dtype == torch.bool:
+        return given
+    mask = given != 0
+    if not torch.compiler.is_compiling():
+        refuse(mask & (given != 1), given, f"{name} must hold only true and false, or 1 and 0")
+    return mask
 
 
 def as_history(value: Any, features: Tensor, ordered: bool, padded: bool) -> Tensor:
@@ -99,6 +118,13 @@ def batch_shape(shapes: dict[str, torch.Size]) -> tuple[int, ...]:
         raise InputError(f"the batch shapes do not broadcast: {listed}") from None
 
 
+def refuse(bad: Tensor, values: Tensor, rule: str) -> None:
+    """Name the first of the values that break the rule, if any does."""
+    if bad.any():
+        where = bad.nonzero()[0].tolist()
+        raise InputError(f"{rule}, but has {values[tuple(where)].item():g} at {where}")
+
+
 def first_place(faulty: Tensor, batch: tuple[int, ...]) -> str:
     """The first faulty item of flattened lists (B, N), as "row 3 of list [1, 0]"."""
     row, item = faulty.nonzero()[0].tolist()
@@ -110,8 +136,8 @@ def list_name(row: int, batch: tuple[int, ...]) -> str:
 
 
 def _per_item(value: Any, name: str, features: Tensor) -> Tensor:
-    tensor, items = as_tensor(value, name).detach().to(features.device), features.shape[-2]
-    if tensor.shape[-1:] != (items,):
+    tensor, items = as_tensor(value, name).to(features.device), features.shape[-2]
+    if tensor.ndim == 0 or tensor.shape[-1] != items:
         raise InputError(
             f"{name} must have shape (..., {items}), an entry for each row of features, not {tuple(tensor.shape)}"
         )

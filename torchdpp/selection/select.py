@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,11 +51,13 @@ def select(
     """
     k, pad = whole_number(k, "k", minimum=0), flag(pad, "pad")
     window = None if window is None else whole_number(window, "window")
+    if type(features) is not np.ndarray:
+        features = inputs.feature_tensor(features)
     if kernel is None and given is None and (plain := plain_selection(features, k, log_quality, mask, window)):
         return plain
     features, arguments = inputs.as_features(features), {}
     if log_quality is not None:
-        arguments["log_quality"] = inputs.as_log_quality(log_quality, features)
+        arguments["log_quality"] = inputs.as_log_quality(log_quality, features).detach()
     if mask is not None:
         arguments["mask"] = inputs.as_mask(mask, "mask", features)
     if given is not None:
