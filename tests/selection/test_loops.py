@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from oracles import rbf
 
 import torchdpp as td
 
@@ -97,3 +98,11 @@ def test_many_lists_are_taken_a_few_at_a_time(use_loop, monkeypatch):
     use_loop("pytorch")
     monkeypatch.setattr("torchdpp.selection.stepwise._FLOATS_AT_ONCE", 1500)
     assert td.select(features, 5).indices.equal(expected.indices)
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_a_kernel_is_shown_long_lists_in_parts(batch, monkeypatch):
+    features = np.random.default_rng(0).normal(size=(*batch, 23, 8))
+    expected = td.select(features, 5, kernel=rbf(2.0), given=[4, 9])
+    monkeypatch.setattr("torchdpp.selection.kernel._FLOATS_AT_ONCE", 20)
+    torch.testing.assert_close(vars(td.select(features, 5, kernel=rbf(2.0), given=[4, 9])), vars(expected))

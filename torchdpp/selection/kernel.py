@@ -18,6 +18,8 @@ from torchdpp.selection.stepwise import stepwise_greedy
 # The precision assumed of a kernel's values, which take a few steps in float64.
 KERNEL_NOISE = 2e-14
 _ROWS_AT_ONCE = 2**12
+# A kernel makes several copies of its points, which are slow once they outgrow the processor's cache.
+_FLOATS_AT_ONCE = 2**18
 
 
 class KernelItems:
@@ -52,11 +54,12 @@ class KernelItems:
             # Offsets keep their digits where coordinates are large.
             points -= stand_ins
         scales = torch.where(self.diagonal[where] > 0, self.diagonal[where].rsqrt(), 0.0)
+        parts = points.tensor_split(min(-(-points.numel() // _FLOATS_AT_ONCE), points.shape[1]), dim=1)
 
         def columns(picks: Tensor) -> Tensor:
             picked = points.take_along_dim(picks[..., None], dim=1)
             # A single list asks nothing of the kernel's batching.
-            values = self.function(points, picked) if len(points) > 1 else self.function(points[0], picked[0])
+            values = torch.cat([self.function(part.squeeze(0), picked.squeeze(0)) for part in parts], dim=-2)
             return values * scales[..., None] * scales.gather(1, picks)[:, None, :]
 
         return GramSpan(columns, lists.noise, room, checked=True)
