@@ -26,15 +26,7 @@ format: $(VENV)/.installed-dev
 
 benchmark: | $(BIN)/python
 	$(INSTALL) '.[benchmark]'
-	$(BIN)/python experiments/benchmarks/bounds.py
-	$(BIN)/python experiments/benchmarks/fit_command.py
-	$(BIN)/python experiments/benchmarks/samplers.py
-	$(BIN)/python experiments/benchmarks/selection.py
-	$(BIN)/python experiments/benchmarks/minibatches.py
-	$(BIN)/python experiments/benchmarks/catalogue.py
-	$(BIN)/python experiments/benchmarks/retrospective.py
-	$(BIN)/python experiments/benchmarks/free_points.py
-	$(BIN)/python experiments/benchmarks/spatial.py
+	$(BIN)/python -m experiments.benchmarks $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

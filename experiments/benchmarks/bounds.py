@@ -3,14 +3,16 @@
 The model is the Gaussian kernel under a Gaussian measure in 2-D, with mass 300 and lengthscale / scale = 0.2.
 """
 
-import statistics
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from gpytorch.kernels import RBFKernel
 
 import torchdpp as td
+
+from . import free_points
+from .measuring import compared, footprint, in_turns, one_thread
+from .records import Figure, Record
 
 MASS, LENGTHSCALE, GAP, DENSE_POINTS, TARGET = 300.0, 0.2, 1e-3, 1200, 50
 
@@ -40,10 +42,10 @@ def dense_formula() -> Callable[[], float]:
     return evaluate
 
 
-def ours(stretch: float) -> Callable[[], float]:
+def ours(stretch: float, mass: float = MASS, lengthscale: float = LENGTHSCALE) -> Callable[[], float]:
     kernel = RBFKernel(ard_num_dims=2).double()
-    kernel.lengthscale = torch.tensor([LENGTHSCALE, LENGTHSCALE * stretch], dtype=torch.float64)
-    model = td.VariationalDPP(kernel, td.GaussianMeasure([0, 0], 1, MASS)).refined(GAP)
+    kernel.lengthscale = torch.tensor([lengthscale, lengthscale * stretch], dtype=torch.float64)
+    model = td.VariationalDPP(kernel, td.GaussianMeasure([0, 0], 1, mass)).refined(GAP)
 
     def evaluate() -> float:
         bounds = model.log_normalizer()
@@ -53,25 +55,14 @@ def ours(stretch: float) -> Callable[[], float]:
     return evaluate
 
 
-def seconds(evaluate: Callable[[], float], repeats: int) -> float:
-    start = time.perf_counter()
-    for _ in range(repeats):
-        evaluate()
-    return (time.perf_counter() - start) / repeats
-
-
-def main() -> None:
+def run() -> Iterator[Record]:
     # Axes that are exactly alike share their work, so a model whose axes differ a little is timed too.
-    cases = {f"dense formula, m = {DENSE_POINTS}": dense_formula(), "ours": ours(1), "ours, axes unlike": ours(1.001)}
-    gaps = [evaluate() for evaluate in cases.values()]
-    # Interleaved, so that all meet the same noise.
-    rounds = [[seconds(*pair) for pair in zip(cases.values(), (1, 20, 20), strict=True)] for _ in range(15)]
-    times = [statistics.median(column) for column in zip(*rounds, strict=True)]
-    for name, took, gap in zip(cases, times, gaps, strict=True):
-        print(f"{name:24} {took * 1e3:7.1f} ms   gap {gap:<8.2g} ratio {times[0] / took:.0f}")
-    print(f"target: a ratio of at least {TARGET}, at a gap of at most {GAP}")
-    raise SystemExit(times[0] / times[1] < TARGET or gaps[1] > GAP)
-
-
-if __name__ == "__main__":
-    main()
+    dense, alike, unlike = dense_formula(), ours(1), ours(1.001)
+    theirs, *times = in_turns(dense, alike, unlike, rounds=15)
+    peer = f"dense formula, m = {DENSE_POINTS:,}", theirs
+    yield compared("Value and gradient", "grid", times[0], footprint(alike), peer, TARGET)
+    yield compared("The same, with axes that differ", "grid", times[1], footprint(unlike), peer)
+    yield Figure("The grid's gap", alike(), GAP)
+    yield Figure("The dense formula's gap", dense())
+    one_thread()
+    yield from free_points.run()

@@ -1,17 +1,17 @@
 """Learning from subsets of a large catalogue: how time and memory grow, and the exact dense likelihood beside it."""
 
-import resource
-import statistics
-import subprocess
-import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.optim import NGD
 
 import torchdpp as td
+
+from .measuring import compared, footprint, in_turns, resident
+from .records import Figure, Record
+from .running import in_new_process
 
 POINTS, LENGTHSCALE, TRACE, BASKETS, BASKET_SIZE, ITEM_BATCH = 256, 0.15, 40.0, 64, 10, 1024
 
@@ -23,12 +23,6 @@ def problem(count: int, block_size: int | None = None) -> tuple[td.VariationalDP
     kernel.base_kernel.lengthscale, kernel.outputscale = torch.tensor([LENGTHSCALE, TRACE / count], dtype=torch.float64)
     baskets = torch.randperm(count, generator=generator)[: BASKETS * BASKET_SIZE].view(BASKETS, BASKET_SIZE)
     return td.VariationalDPP(kernel, td.CountingMeasure(features), POINTS, block_size=block_size), baskets
-
-
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def bounds_step(count: int, block_size: int | None = None) -> Callable[[], td.Bounds]:
@@ -73,37 +67,30 @@ def stochastic_step(count: int) -> Callable[[], None]:
     return step
 
 
-def growth() -> None:
-    """In a process of its own, so that the peak is this case's."""
+def at_a_million() -> list[Record]:
     small, large = bounds_step(100_000), bounds_step(1_000_000)
     small()
-    rounds = [(seconds(small), seconds(large)) for _ in range(3)]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(*map(statistics.median, zip(*rounds, strict=True)), peak)
+    before, used = resident(), footprint(large)
+    few, many = in_turns(small, large, rounds=3, warm=False)
+    return [
+        compared("1,000,000 items", f"{POINTS} inducing points", many, used),
+        Figure("The time for 1,000,000 items over that for 100,000", many / few, 13),
+        Figure("The whole process's peak at 1,000,000 items, in GB", max(before, resident()) / 1e9, 2),
+    ]
 
 
-def main() -> int:
-    output = subprocess.run([sys.executable, __file__, "growth"], capture_output=True, text=True, check=True).stdout
-    small, large, peak = map(float, output.split())
-    print(f"value and gradient, m = {POINTS}: {small:.2f} s at N = 100,000, {large:.1f} s at 1,000,000")
-    print(f"  {large / small:.1f} times as long (target 13), {peak:.2f} GB at the peak (target 2)")
-
+def run() -> Iterator[Record]:
     step, blocked = bounds_step(10_000), bounds_step(10_000, 64)
     bounds, (dense, exact) = step(), dense_step(10_000)
-    blocked()
-    ours, with_blocks = (statistics.median(seconds(work) for _ in range(7)) for work in (step, blocked))
-    holds = bounds.lower.item() - 1e-6 <= exact <= bounds.upper.item() + 1e-6
-    print(f"N = 10,000: {ours:.3f} s at a gap of {bounds.gap.item():.2g} on {BASKETS} baskets; dense {dense:.1f} s")
-    print(f"  {dense / ours:.0f} times faster (target 20); exact value {'inside' if holds else 'OUTSIDE'} the bounds")
-    print(f"  with blocks of 64: {with_blocks:.3f} s")
-
+    took, with_blocks = in_turns(step, blocked, rounds=7)
+    peer = "exact, dense", dense
+    yield compared("10,000 items", f"{POINTS} inducing points", took, footprint(step), peer, 20)
+    yield compared("The same", "and blocks of 64", with_blocks, footprint(blocked), peer)
+    yield Figure("The gap on the total at 10,000 items", bounds.gap.item())
+    outside = max(bounds.lower.item() - exact, exact - bounds.upper.item(), 0)
+    yield Figure("How far outside the bounds the dense value lies", outside, 1e-6)
+    yield from in_new_process(at_a_million)
     steps = stochastic_step(10_000), stochastic_step(1_000_000)
-    rounds = [[seconds(work) for work in steps] for _ in range(45)][5:]
-    few, many = map(statistics.median, zip(*rounds, strict=True))
-    print(f"stochastic step on {ITEM_BATCH} items: {1e3 * few:.0f} ms at N = 10,000, {1e3 * many:.0f} ms at 1,000,000")
-    print(f"  {many / few:.2f} times as long (target 1.5)")
-    return int(not (large <= 13 * small and peak < 2 and dense >= 20 * ours and holds and many <= 1.5 * few))
-
-
-if __name__ == "__main__":
-    sys.exit(growth() if sys.argv[1:] == ["growth"] else main())
+    few, many = in_turns(*steps, rounds=40)
+    yield compared("1,000,000 items, a step on 1,024", "stochastic", many, footprint(steps[1]))
+    yield Figure("A stochastic step at 1,000,000 items over one at 10,000", many / few, 1.5)

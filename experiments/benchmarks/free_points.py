@@ -6,27 +6,20 @@ An iteration is the lower bound, its gradient, and a step of Adam. The paper rep
 """
 
 import argparse
-import time
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import torch
 from gpytorch.kernels import RBFKernel
-from tqdm import trange
 
 import torchdpp as td
 from torchdpp.training import DPPModule
 from torchdpp.variational.grid import ProductGrid
-from torchdpp.variational.model import describe_inducing
+
+from .measuring import Footprint, compared, footprint, one_thread, seconds
+from .records import Figure, Record, tables
 
 MASS, LENGTHSCALE, LOC, SCALE, PATTERNS = 66.0, (0.031, 0.033), (0.48, 0.48), (0.27, 0.26), 12
 LEARNING_RATE = 0.01
-
-
-class Run(NamedTuple):
-    inducing: str
-    wall: float
-    cpu: float
-    bounds: td.Bounds
 
 
 def model_with(inducing: int | ProductGrid) -> td.VariationalDPP:
@@ -35,7 +28,8 @@ def model_with(inducing: int | ProductGrid) -> td.VariationalDPP:
     return td.VariationalDPP(kernel, td.GaussianMeasure(LOC, SCALE, MASS), inducing)
 
 
-def timed(model: td.VariationalDPP, patterns: list[torch.Tensor], iterations: int) -> Run:
+def timed(model: td.VariationalDPP, patterns: list[torch.Tensor], iterations: int) -> tuple[float, Footprint, float]:
+    """An iteration's seconds and footprint, and the last gap."""
     optimizer = DPPModule(model, optimizer="adam", learning_rate=LEARNING_RATE).configure_optimizers()
 
     def loss() -> torch.Tensor:
@@ -44,36 +38,23 @@ def timed(model: td.VariationalDPP, patterns: list[torch.Tensor], iterations: in
         value.backward()
         return value
 
-    wall, cpu = time.perf_counter(), time.process_time()
-    for _ in trange(iterations, leave=False, mininterval=10):
-        optimizer.step(loss)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    used = footprint(lambda: optimizer.step(loss))
+    took = seconds(lambda: optimizer.step(loss), iterations - 1)
     with torch.no_grad():
-        return Run(describe_inducing(model), wall, cpu, model.log_prob(patterns).sum())
+        return took, used, model.log_prob(patterns).sum().gap.item()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--iterations", type=int, default=30, help="the paper's figure is for 1000 (default: 30)")
-    parser.add_argument("--points", type=int, default=1200, help="free inducing points (default: 1200)")
-    parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="(default: %(default)s)")
-    options = parser.parse_args()
-    if min(vars(options).values()) < 1:
-        parser.error("iterations, points and threads must be at least 1")
-    torch.set_num_threads(options.threads)
-
+def run(iterations: int = 20) -> Iterator[Record]:
     patterns = model_with(ProductGrid()).sample_points(PATTERNS, generator=torch.Generator().manual_seed(0))
-    free = timed(model_with(options.points), patterns, options.iterations)
-    grid = timed(model_with(ProductGrid(tolerance=free.bounds.gap.item() / PATTERNS)), patterns, options.iterations)
-
-    print(f"{options.iterations:,} iterations on {options.threads} thread(s), {sum(map(len, patterns))} points of data")
-    print(f"{'':28}{'wall, s':>10}{'CPU, s':>10}{'wall per 1,000, min':>22}{'lower bound':>14}{'gap':>10}")
-    for run in (free, grid):
-        times = f"{run.wall:10.1f}{run.cpu:10.1f}{run.wall * 1000 / options.iterations / 60:22.2f}"
-        print(f"{run.inducing:28}{times}{run.bounds.lower.item():14.2f}{run.bounds.gap.item():10.3g}")
-    print(f"the grid takes {free.cpu / grid.cpu:.0f} times less CPU; target: less, at a gap that is no wider")
-    raise SystemExit(bool(grid.cpu >= free.cpu or grid.bounds.gap > free.bounds.gap))
+    free, free_used, free_gap = timed(model_with(1200), patterns, iterations)
+    grid, grid_used, grid_gap = timed(model_with(ProductGrid(tolerance=free_gap / PATTERNS)), patterns, iterations)
+    yield compared("A step of Adam, one thread", "1,200 free points", free, free_used)
+    yield compared("The same, at no wider a gap", "grid", grid, grid_used, ("the row above", free), 1)
+    yield Figure(f"The grid's gap over the free points', after {iterations:,} steps", grid_gap / free_gap, 1)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--iterations", type=int, default=1000, help="at least 2 (default: the paper's %(default)s)")
+    one_thread()
+    print(tables(list(run(max(parser.parse_args().iterations, 2)))))

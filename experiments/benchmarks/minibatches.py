@@ -5,12 +5,8 @@ process of its own, so that the peak memory is its own.
 """
 
 import itertools
-import multiprocessing
-import resource
-import sys
-import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+import timeit
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -22,14 +18,12 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchdpp as td
 from torchdpp.batching.projection import Projection
 
+from .measuring import compared, footprint, resident
+from .records import Figure, Record
+from .running import in_new_process
+from .samplers import draw_operations
+
 DESIGNS = ("projection", "fixed_size", "l_ensemble")
-missed: list[str] = []
-
-
-def held(name: str, value: float, most: float) -> str:
-    if not value <= most:
-        missed.append(f"{name}: {value:.3g}, above {most:g}")
-    return f"{value:.3f} (≤ {most:g})"
 
 
 def gradients(features: np.ndarray, labels: np.ndarray, fitted: bool) -> np.ndarray:
@@ -67,11 +61,9 @@ def stratified(features: np.ndarray, labels: np.ndarray, size: int) -> np.ndarra
     return Projection(np.concatenate(order), size, "auto").vectors()
 
 
-def variances() -> None:
+def variances() -> Iterator[Record]:
     digits, cancer = load_digits(), load_breast_cancer()
     standardized = (cancer.data - cancer.data.mean(axis=0)) / cancer.data.std(axis=0)
-    print("Variance of the gradient relative to shuffled batches")
-    print(f"{'data':14} {'weights':8} {'stratified':>10} {'no labels':>10}  default")
     for name, features, labels, size, most in [
         ("digits", digits.data / 16, digits.target, 64, 0.2),
         ("breast cancer", standardized, cancer.target, 32, 0.75),
@@ -81,17 +73,14 @@ def variances() -> None:
         for fitted in (False, True):
             values = gradients(features, labels, fitted)
             plain, unlabeled, default = (relative_variance(vectors, values) for vectors in designs)
-            shown = held(name, default, 1.05 if fitted else most)
-            print(f"{name:14} {'fitted' if fitted else 'zero':8} {plain:10.3f} {unlabeled:10.3f}  {shown}")
+            others = f"stratified {plain:.3f}; no labels {unlabeled:.3f}"
+            case = f"Variance on {name}, at {'fitted' if fitted else 'zero'} weights ({others})"
+            yield Figure(case, default, 1.05 if fitted else most)
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    """The least of several."""
+    return min(timeit.repeat(work, number=1, repeat=repeats))
 
 
 def per_batch(batches: td.DPPBatchSampler | DataLoader, count: int = 150) -> float:
@@ -99,18 +88,27 @@ def per_batch(batches: td.DPPBatchSampler | DataLoader, count: int = 150) -> flo
     return seconds(lambda: sum(1 for _ in itertools.islice(batches, count)), repeats=5) / count
 
 
-def costs(design: str) -> tuple[float, float, float, float]:
-    """The set-up's seconds, the peak memory in GB, and a batch's seconds at 10,000 and 1,000,000 items."""
+def costs(design: str, factorization: float, step: float) -> list[Record]:
     features = torch.randn(1_000_000, 64, generator=torch.Generator().manual_seed(0))
-    small = td.DPPBatchSampler(features[:10_000], 64, design=design)
+    small, samplers = td.DPPBatchSampler(features[:10_000], 64, design=design), []
     next(iter(small))
-    start = time.perf_counter()
-    large = td.DPPBatchSampler(features, 64, design=design)
-    next(iter(large))
-    set_up = time.perf_counter() - start
-    times = per_batch(small), per_batch(large)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return set_up, peak / 1e9, *times
+
+    def set_up() -> None:
+        samplers.append(td.DPPBatchSampler(features, 64, design=design))
+        next(iter(samplers[0]))
+
+    took = seconds(set_up)
+    few, many, peak = per_batch(small), per_batch(samplers[0]), resident()
+    samplers.clear()
+    # Strata project each item once at each of six levels. The others form a Gram matrix of rank 128 and turn by it.
+    least = len(features) * (2 * 64 * 6 if design == "projection" else 2 * 128 * (64 + 64 + 128))
+    used = footprint(set_up)._replace(operations=least)
+    return [
+        compared("Set-up", f"`{design}`", took, used, ("one QR", factorization), 1 / 30),
+        Figure(f"`{design}`: the whole process's peak, in GB", peak / 1e9, 4),
+        Figure(f"`{design}`: a batch at 1,000,000 items ({1e6 * many:.0f} µs) over one at 10,000", many / few, 2),
+        Figure(f"`{design}`: that batch over a training step", many / step, 0.05),
+    ]
 
 
 def training_step() -> float:
@@ -128,36 +126,21 @@ def training_step() -> float:
     return seconds(step, repeats=10)
 
 
-def at_scale() -> None:
-    results = {}
+def fetching(features: torch.Tensor, step: float) -> Iterator[Record]:
+    dataset = TensorDataset(torch.randn(len(features), 3, 32, 32), torch.randint(10, (len(features),)))
+    shuffled = "shuffling", per_batch(DataLoader(dataset, 64, shuffle=True))
     for design in DESIGNS:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results[design] = pool.submit(costs, design).result()
+        loader = td.DPPDataLoader(dataset, td.DPPBatchSampler(features, 64, design=design))
+        took, used = per_batch(loader), footprint(lambda loader=loader: next(iter(loader)))
+        unseen = 0 if design == "projection" else draw_operations("rejection", len(features), 64)
+        yield compared("Fetching 64 images", f"`{design}`", took, used, shuffled, unseen=unseen)
+        yield Figure(f"`{design}`: fetching over a training step of {1e3 * step:.0f} ms", took / step, 0.05)
+
+
+def run() -> Iterator[Record]:
+    yield from variances()
     features = torch.randn(1_000_000, 64)
     factorization, step = seconds(lambda: torch.linalg.qr(features), repeats=2), training_step()
-    print(f"\nN = 1,000,000, 64 float32 features, batches of 64. One QR: {factorization:.2f} s")
-    for design, (set_up, peak, small, large) in results.items():
-        print(
-            f"{design:11} set-up {set_up:5.1f} s, in QRs {held(f'{design} set-up', set_up / factorization, 30)};",
-            f"peak GB {held(f'{design} memory', peak, 4)}; batch {large * 1e6:4.0f} µs,",
-            f"over that at N = 10,000 {held(f'{design} batch', large / small, 2)},",
-            f"over a training step {held(f'{design} draw', large / step, 0.05)}",
-        )
-    dataset = TensorDataset(torch.randn(10_000, 3, 32, 32), torch.randint(10, (10_000,)))
-    print(f"\nFetching 64 images with no workers, over a training step of {step * 1e3:.1f} ms")
-    print(f"{'shuffled':11} {per_batch(DataLoader(dataset, 64, shuffle=True)) / step:.3f}")
     for design in DESIGNS:
-        loader = td.DPPDataLoader(dataset, td.DPPBatchSampler(features[:10_000], 64, design=design))
-        print(f"{design:11} {held(f'{design} fetch', per_batch(loader) / step, 0.05)}")
-
-
-def main() -> None:
-    torch.manual_seed(0)
-    variances()
-    at_scale()
-    if missed:
-        sys.exit("Missed: " + "; ".join(missed))
-
-
-if __name__ == "__main__":
-    main()
+        yield from in_new_process(costs, design, factorization, step)
+    yield from fetching(features[:10_000], step)

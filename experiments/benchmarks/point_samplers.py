@@ -1,11 +1,15 @@
-"""Processor seconds for the first draw from a model, set-up included, and for each of ten in one call."""
+"""Draws of point patterns from models with bounds."""
 
-import time
+from collections.abc import Iterator
+from functools import partial
 
 import gpytorch
 import torch
 
 import torchdpp as td
+
+from .measuring import compared, footprint, one_thread, seconds
+from .records import Record
 
 
 def model(
@@ -16,8 +20,8 @@ def model(
     return td.VariationalDPP(kernel, measure)
 
 
-def main() -> None:
-    torch.set_num_threads(1)
+def run() -> Iterator[Record]:
+    one_thread()
     square = [(0, 1), (0, 1)]
     cases = {
         "Gaussian 0.045, mass 400": model(0.045, td.UniformMeasure(square, 400)),
@@ -28,14 +32,6 @@ def main() -> None:
     }
     for name, dpp in cases.items():
         # The first call also loads the compiled loops.
-        dpp.sample_points(generator=torch.Generator().manual_seed(1))
-        seconds = []
-        for count in (1, 10):
-            start = time.process_time()
-            draws = dpp.sample_points(count, generator=torch.Generator().manual_seed(0))
-            seconds.append((time.process_time() - start) / count)
-        print(f"{name}: {sum(map(len, draws)) / 10:.0f} points, {seconds[0]:.2g} s, {seconds[1]:.2g} s")
-
-
-if __name__ == "__main__":
-    main()
+        size = len(dpp.sample_points(generator=torch.Generator().manual_seed(1))[0])
+        ten = partial(dpp.sample_points, 10, generator=torch.Generator().manual_seed(0))
+        yield compared(f"Ten patterns of about {size:,} points", name, seconds(ten), footprint(ten))

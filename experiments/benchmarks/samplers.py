@@ -1,130 +1,98 @@
-"""The finite samplers beside DPPy 0.3.3, in float64. Needs the ``benchmark`` extra."""
+"""The finite samplers beside DPPy's default one, on many items."""
 
-import contextlib
-import io
-import resource
-import statistics
-import subprocess
-import sys
-import time
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 
 import torchdpp as td
 
-DENSE_ITEMS, FEATURES, SIZE, DRAWS = 5000, 128, 64, 200
-missed: list[str] = []
+from .measuring import compared, footprint, in_turns, resident, seconds
+from .records import Figure, Record
+from .running import in_new_process
+
+ITEMS, FEATURES, SIZE = 5000, 128, 64
 
 
-def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
-    # DPPy prints as it works.
-    with contextlib.redirect_stdout(io.StringIO()):
-        start = time.perf_counter()
-        for _ in range(repeats):
-            work()
-        return (time.perf_counter() - start) / repeats
-
-
-def median_seconds(work: Callable[[], Any], repeats: int = 1, rounds: int = 5) -> float:
-    return statistics.median(seconds(work, repeats) for _ in range(rounds))
-
-
-def report(case: str, ours: float, peer: float, target: float) -> None:
-    """A positive target is the least speed-up over the peer; a negative one, the most slow-down."""
-    ratio = peer / ours if target > 0 else ours / peer
-    met = ratio >= target if target > 0 else ratio <= -target
-    wanted = f"at least {target:g} times faster" if target > 0 else f"at most {-target:g} times"
-    print(f"{case:58} {ours:10.4g} {peer:10.4g} {ratio:9.2f}  {wanted}{'' if met else ': MISSED'}", flush=True)
-    missed.extend([] if met else [case])
-
-
-def gaussian_kernel(expected_size: int) -> np.ndarray:
+def gaussian_kernel(items: int, expected_size: int) -> torch.Tensor:
     """On uniform points in the unit square, at a lengthscale of a third of a draw's spacing."""
-    points = torch.rand(DENSE_ITEMS, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    points = torch.rand(items, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
     kernel = torch.exp(-distances.square() * expected_size * 9 / 2)
     values, scale = torch.linalg.eigvalsh(kernel), 0.0
     for _ in range(50):
-        scale += (expected_size - (scale * values / (1 + scale * values)).sum()) / (
-            values / (1 + scale * values) ** 2
-        ).sum()
-    return (scale * kernel).numpy()
+        excess = (scale * values / (1 + scale * values)).sum() - expected_size
+        scale -= excess / (values / (1 + scale * values) ** 2).sum()
+    return scale * kernel
 
 
-def dense(expected_size: int) -> None:
+def draw_operations(method: str, items: int, size: int) -> float:
+    """The leading term of one draw's compiled loop."""
+    return {"spectral": 2 * items * size**2, "rejection": 4 * size**3, "thinning": items * size**2}[method]
+
+
+def dense(size: int) -> Iterator[Record]:
     from dppy.finite_dpps import FiniteDPP
 
-    matrix, state = gaussian_kernel(expected_size), np.random.RandomState(0)
-    tensor, peers = torch.from_numpy(matrix), []
-
-    def peer_from_scratch() -> None:
-        peers.append(FiniteDPP("likelihood", L=matrix))
-        peers[-1].sample_exact(random_state=state)
-
-    peer_first = seconds(peer_from_scratch)
-    if expected_size == 20:
-        shifted = tensor + torch.eye(DENSE_ITEMS)
-        works = [
-            lambda: td.LEnsemble(tensor, validate_args=False).sample_indices(1),
-            lambda: td.LEnsemble(tensor).sample_indices(1),
-            lambda: torch.linalg.cholesky(shifted),
-        ]
-        rounds = [list(map(seconds, works)) for _ in range(5)]
-        bare, checked, cholesky = map(statistics.median, zip(*rounds, strict=True))
-        report("dense, 20 points: first draw", bare, peer_first, 10)
-        report("  beside one Cholesky factorization", bare, cholesky, -1.5)
-        report("  with validation", checked, peer_first, 5)
-    dpp = td.LEnsemble(tensor, validate_args=False)
-    dpp.sample_indices(1)
-    ours = median_seconds(lambda: dpp.sample_indices(1), 40)
-    peer = median_seconds(lambda: peers[0].sample_exact(random_state=state), 4)
-    report(f"dense, {expected_size} points: later draws", ours, peer, 10)
+    matrix, state = gaussian_kernel(ITEMS, size), np.random.RandomState(0)
+    peer = FiniteDPP("likelihood", L=matrix.numpy())
+    peer_first = "DPPy", seconds(lambda: peer.sample_exact(random_state=state))
+    dpp = td.LEnsemble(matrix, validate_args=False)
+    method, name = dpp._sampler(0).best_method(1), f"L of 5,000 items, draws of {size}"
+    if size == 20:
+        shifted = matrix + torch.eye(ITEMS)
+        bare = lambda: td.LEnsemble(matrix, validate_args=False).sample_indices()  # noqa: E731
+        checked = lambda: td.LEnsemble(matrix).sample_indices()  # noqa: E731
+        *times, cholesky = in_turns(bare, checked, lambda: torch.linalg.cholesky(shifted), rounds=5, warm=False)
+        for words, work, took, target in zip((", unchecked", ""), (bare, checked), times, (10, 5), strict=True):
+            yield compared(f"{name}: first{words}", method, took, footprint(work), peer_first, target, rate="Cholesky")
+        yield Figure("The first unchecked draw, in bare Cholesky factorizations", times[0] / cholesky, 1.5)
+    took, theirs = in_turns(dpp.sample_indices, lambda: peer.sample_exact(random_state=state))
+    unseen = draw_operations(method, ITEMS, size)
+    yield compared(f"{name}: later", method, took, footprint(dpp.sample_indices), ("DPPy", theirs), 10, unseen=unseen)
 
 
 def features(items: int) -> torch.Tensor:
     # At unit scale, DPPy's symmetric polynomials overflow.
-    return torch.empty(items, FEATURES, dtype=torch.float64).normal_(0, items**-0.5)
+    return torch.empty(items, FEATURES, dtype=torch.float64).normal_(0, 1 / math.sqrt(items))
 
 
-def low_rank() -> None:
+def low_rank() -> Iterator[Record]:
     from dppy.finite_dpps import FiniteDPP
 
-    small, state = features(100_000), np.random.RandomState(0)
-    peer = FiniteDPP("likelihood", L_gram_factor=small.numpy().T)
-    seconds(lambda: peer.sample_exact_k_dpp(SIZE, random_state=state))
-    peer_draw = median_seconds(lambda: peer.sample_exact_k_dpp(SIZE, random_state=state))
-    dpps = [td.LEnsemble.from_features(each).with_size(SIZE) for each in (small, features(1_000_000))]
-    for dpp in dpps:
-        dpp.sample_indices(1)
-    rounds = [[seconds(lambda dpp=dpp: dpp.sample_indices(1), DRAWS) for dpp in dpps] for _ in range(5)]
-    at_small, at_large = map(statistics.median, zip(*rounds, strict=True))
-    report("features 100,000 x 128, k = 64: a draw", at_small, peer_draw, 1000)
-    report("  at N = 1,000,000, beside N = 100,000", at_large, at_small, -2)
+    rows, state, peers = features(100_000), np.random.RandomState(0), []
+
+    def first() -> None:
+        td.LEnsemble.from_features(rows).with_size(SIZE).sample_indices()
+
+    def peer_first() -> None:
+        peers[:] = [FiniteDPP("likelihood", L_gram_factor=rows.numpy().T)]
+        peers[0].sample_exact_k_dpp(SIZE, random_state=state)
+
+    name, unseen = "100,000 × 128 features, draws of 64", draw_operations("rejection", len(rows), SIZE)
+    took, theirs = in_turns(first, peer_first, rounds=3, warm=False)
+    yield compared(f"{name}: first", "rejection", took, footprint(first), ("DPPy", theirs), 1)
+    (theirs,) = in_turns(lambda: peers[0].sample_exact_k_dpp(SIZE, random_state=state), rounds=5, warm=False)
+    small, large = (td.LEnsemble.from_features(each).with_size(SIZE) for each in (rows, features(1_000_000)))
+    took, at_large = in_turns(small.sample_indices, large.sample_indices)
+    used = footprint(small.sample_indices)
+    yield compared(f"{name}: later", "rejection", took, used, ("DPPy", theirs), 1000, unseen=unseen)
+    yield Figure("A later draw from 1,000,000 rows, over one from 100,000", at_large / took, 2)
 
 
-def peak_gigabytes() -> None:
-    """In a process of its own, with Python, the libraries and the features themselves."""
-    td.LEnsemble.from_features(features(1_000_000)).with_size(SIZE).sample_indices(DRAWS)
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+def peak_at_a_million() -> float:
+    td.LEnsemble.from_features(features(1_000_000)).with_size(SIZE).sample_indices(200)
+    return resident()
 
 
-def main() -> None:
-    torch.manual_seed(0)
+def run() -> Iterator[Record]:
     # Loads the compiled loops, which a process does once.
     for method in ("thinning", "rejection"):
+        td.FixedSizeDPP(torch.eye(3, dtype=torch.float64), 1).sample(method=method)
         td.LEnsemble(torch.eye(3, dtype=torch.float64)).sample(method=method)
-    print(f"{'seconds, or GB':58} {'ours':>10} {'peer':>10} {'ratio':>9}")
-    # First, since a child's peak starts from its parent's size.
-    peak = float(subprocess.run([sys.executable, __file__, "peak"], check=True, capture_output=True).stdout)
-    report("peak memory at N = 1,000,000, beside the features", peak, 1e6 * FEATURES * 8 / 1e9, -4)
-    dense(20)
-    dense(200)
-    low_rank()
-    raise SystemExit(bool(missed))
-
-
-if __name__ == "__main__":
-    peak_gigabytes() if sys.argv[1:] == ["peak"] else main()
+    yield from dense(20)
+    yield from dense(200)
+    yield from low_rank()
+    share = in_new_process(peak_at_a_million) / (1e6 * FEATURES * 8)
+    yield Figure("The whole process's peak at 1,000,000 rows, over the features' size", share, 4)

@@ -1,33 +1,25 @@
-"""Stationary DPPs beside R's spatstat, in processor seconds on one thread. Exits with 1 if a target is missed.
+"""Stationary DPPs beside R's spatstat. On Debian: apt-get install r-cran-spatstat libopenblas0-pthread."""
 
-    python experiments/benchmarks/spatial.py [--case small] [--case large] [--case fit] [--case k]
-
-spatstat takes about a minute for each simulation. On Debian: apt-get install r-cran-spatstat libopenblas0-pthread.
-"""
-
-import argparse
 import math
 import os
 import shutil
-import statistics
 import subprocess
-import sys
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import torch
-from threadpoolctl import threadpool_limits
 
 import torchdpp as td
+
+from .measuring import compared, footprint, in_turns, one_thread, resident
+from .records import Figure, Record
+from .running import in_new_process
 
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 SQUARE = [(0, 1), (0, 1)]
 # Points in a pattern, patterns, and how many times faster we must be.
-SIMULATIONS = {"small": (100, 100, 20), "large": (1000, 1, 50)}
-CASES = [*SIMULATIONS, "fit", "k"]
-REPEATS = 5
-K_LIMIT_GB = 1.0
+SIMULATIONS = [(100, 100, 20), (1000, 1, 50)]
 
 R_START = """
 suppressMessages(library(spatstat))
@@ -37,28 +29,18 @@ seconds <- function(work) sum(system.time(work)[c("user.self", "sys.self")])
 R_SIMULATE = """
 invisible(simulate(dppGauss(lambda = 10, alpha = 0.1, d = 2)))
 model <- dppGauss(lambda = {intensity}, alpha = {alpha}, d = 2)
-taken <- seconds(patterns <- simulate(model, nsim = {draws}))
-cat(taken, if ({draws} == 1) npoints(patterns) else mean(sapply(patterns, npoints)))
+cat(seconds(simulate(model, nsim = {draws})))
+"""
+R_K = """
+rows <- read.table(file("stdin"))
+X <- ppp(rows[, 1], rows[, 2], c(0, 1), c(0, 1))
+cat(median(replicate(5, seconds(Kest(X, r = seq(0, 0.01, length.out = 101), correction = "isotropic", nlarge = Inf)))))
 """
 R_FIT = """
 rows <- read.table(file("stdin"))
 X <- ppp(rows[, 1], rows[, 2], c{x}, c{y})
 fit <- dppm(X ~ 1, dppGauss)
-cat(median(replicate({repeats}, seconds(dppm(X ~ 1, dppGauss)))), fit$fitted$fixedpar$alpha)
-"""
-# A process of its own, so that the peak is this call's and the imports'. A child inherits ru_maxrss, but not VmHWM.
-K_FUNCTION = """
-import math, pathlib, re, resource, sys, time, torch, torchdpp as td
-points = torch.rand(100_000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-r, k_function = torch.linspace(0, 0.01, 101, dtype=torch.float64), td.spatial.k_function
-start = time.process_time()
-k = k_function(points, [(0, 1), (0, 1)], r, correction="isotropic")
-seconds = time.process_time() - start
-if sys.platform == "linux":
-    peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
-else:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(seconds, peak / 1e9, float(k[-1]) / (math.pi * 0.01**2))
+cat(median(replicate(5, seconds(dppm(X ~ 1, dppGauss)))))
 """
 
 
@@ -75,76 +57,50 @@ def find_spatstat() -> str | None:
         version, *blas = run_r('cat(format(packageVersion("spatstat")), extSoftVersion()["BLAS"])')
     except subprocess.CalledProcessError:
         return None
-    return f"spatstat {version}, BLAS {' '.join(blas)}"
+    return f"spatstat {version} on {Path(' '.join(blas)).name or 'its own BLAS'}"
 
 
-def median_seconds(call: Callable[[], object]) -> float:
-    seconds = []
-    for _ in range(REPEATS):
-        start = time.process_time()
-        call()
-        seconds.append(time.process_time() - start)
-    return statistics.median(seconds)
+def spatstat(script: str, rows: str = "") -> tuple[str, float | None]:
+    return "spatstat", float(run_r(script, rows)[0]) if find_spatstat() else None
 
 
-def report(name: str, ours: float, theirs: float, target: float, detail: str) -> bool:
-    met = theirs / ours >= target
-    verdict = f"{'' if met else 'MISSED '}at least {target}"
-    print(f"{name:30}{ours:9.3f}{theirs:11.3f}{theirs / ours:8.1f}  {verdict}; {detail}", flush=True)
-    return met
-
-
-def simulation(intensity: int, draws: int, target: int) -> bool:
+def simulation(intensity: int, draws: int, target: int) -> Record:
     alpha = 0.5 / math.sqrt(intensity)
     model = td.spatial.GaussianDPP(intensity, alpha)
     call = partial(model.sample_points, draws, SQUARE, generator=torch.Generator().manual_seed(0))
-    # The first call also loads the compiled loops.
-    size = statistics.fmean(map(len, call()))
-    theirs, their_size = map(float, run_r(R_SIMULATE.format(intensity=intensity, alpha=alpha, draws=draws)))
-    name = f"{draws} x {intensity:,} points"
-    return report(name, median_seconds(call), theirs, target, f"{size:.1f} and {their_size:.1f} points")
+    peer, (took,) = spatstat(R_SIMULATE.format(intensity=intensity, alpha=alpha, draws=draws)), in_turns(call, rounds=5)
+    return compared(f"Simulating {draws} × {intensity:,} points", "periodic", took, footprint(call), peer, target)
 
 
-def fit() -> bool:
+def fit() -> Record:
     caveolae = td.data.caveolae()
     (points,), window = caveolae.realizations, caveolae.window
     call = partial(td.spatial.GaussianDPP.fit, [points], window, method="mle")
-    result = call()
-    script = R_FIT.format(x=window.bounds[0], y=window.bounds[1], repeats=REPEATS)
-    theirs, alpha = map(float, run_r(script, "".join(f"{x!r} {y!r}\n" for x, y in points.tolist())))
-    detail = f"alpha {result.model.alpha.item():.3f} by likelihood, {alpha:.3f} by contrast"
-    return report("Gaussian fit of the caveolae", median_seconds(call), theirs, 1, detail) and result.converged
+    if not call().converged:
+        raise RuntimeError("the fit of the caveolae did not converge")
+    rows = "".join(f"{x!r} {y!r}\n" for x, y in points.tolist())
+    peer, (took,) = spatstat(R_FIT.format(x=window.bounds[0], y=window.bounds[1]), rows), in_turns(call, rounds=5)
+    return compared("Fitting the caveolae", "maximum likelihood", took, footprint(call), peer, 1)
 
 
-def k_function() -> bool:
-    seconds, peak, ratio = map(
-        float, subprocess.check_output([sys.executable, "-c", K_FUNCTION], env=ONE_THREAD).split()
-    )
-    met = peak < K_LIMIT_GB and abs(ratio - 1) < 0.01
-    print(
-        f"K of 100,000 uniform points to r = 0.01: {seconds:.2f} s, K / (pi r^2) = {ratio:.4f}, and a peak of "
-        f"{peak:.2f} GB with the imports; {'' if met else 'MISSED '}under {K_LIMIT_GB:g} GB"
-    )
-    return met
+def k_function() -> list[Record]:
+    one_thread()
+    points = torch.rand(100_000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    call = partial(td.spatial.k_function, points, SQUARE, torch.linspace(0, 0.01, 101, dtype=torch.float64))
+    error, peak = abs(float(call()[-1]) / (math.pi * 0.01**2) - 1), resident()
+    rows = "".join(f"{x!r} {y!r}\n" for x, y in points.tolist())
+    peer, (took,) = spatstat(R_K, rows), in_turns(call, rounds=5)
+    # A distance for each pair within reach.
+    unseen = 5 * len(points) ** 2 * math.pi * 0.01**2 / 2
+    return [
+        compared("K of 100,000 points to r = 0.01", "isotropic", took, footprint(call), peer, 1, unseen=unseen),
+        Figure("The whole process's peak for that K, in GB", peak / 1e9, 1),
+        Figure("Its relative distance from πr²", error, 0.01),
+    ]
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--case", action="append", choices=CASES, help="run only this case; may be repeated")
-    cases = parser.parse_args().case or CASES
-    torch.set_num_threads(1)
-    threadpool_limits(1)
-    met = []
-    if compared := [case for case in cases if case != "k"]:
-        if (peer := find_spatstat()) is None:
-            print(f"Skipped {', '.join(compared)}: R or spatstat is not installed (Debian: r-cran-spatstat).")
-        else:
-            print(f"{peer}\n{'':30}{'ours, s':>9}{'spatstat':>11}{'ratio':>8}")
-            met += [fit() if case == "fit" else simulation(*SIMULATIONS[case]) for case in compared]
-    if "k" in cases:
-        met.append(k_function())
-    return int(not all(met))
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+def run() -> Iterator[Record]:
+    one_thread()
+    yield from (simulation(*case) for case in SIMULATIONS)
+    yield fit()
+    yield from in_new_process(k_function)

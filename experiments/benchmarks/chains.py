@@ -6,16 +6,18 @@ bare loop is timed too, with this model and these priors written in, no tuning, 
 """
 
 import math
-import statistics
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
 from gpytorch.kernels import RBFKernel
-from torch.distributions import AffineTransform, ExpTransform, TransformedDistribution, Uniform
+from torch.distributions import AffineTransform, Distribution, ExpTransform, TransformedDistribution, Uniform
 
 import torchdpp as td
+
+from .measuring import compared, footprint, in_turns, one_thread
+from .records import Figure, Record
 
 STEPS, WARMUP, TARGET = 10_000, 1_000, 5
 
@@ -44,47 +46,34 @@ def plain_chain(points: np.ndarray, steps: int) -> None:
         draws[step] = position
 
 
-def microseconds(run: Callable[[int], object]) -> float:
-    start = time.process_time()
-    run(STEPS)
-    return (time.process_time() - start) / (STEPS + WARMUP) * 1e6
-
-
-def main() -> None:
-    torch.set_num_threads(1)
+def toy() -> tuple[td.VariationalDPP, torch.Tensor, dict[str, Distribution]]:
+    """The model, a pattern of 13 points, and the priors."""
     kernel = RBFKernel().double()
     kernel.lengthscale = torch.tensor(math.sqrt(0.5), dtype=torch.float64)
     model = td.VariationalDPP(kernel, td.GaussianMeasure(0, math.sqrt(2), mass=1000))
     patterns = model.sample_points(50, generator=torch.Generator().manual_seed(0))
     points = next(pattern for pattern in patterns if len(pattern) == 13)
     wide = TransformedDistribution(Uniform(-10.0, 10.0), [AffineTransform(-math.log(2) / 2, -1.0), ExpTransform()])
-    priors = {"mass": Uniform(200.0, 2000.0), "scale": wide, "lengthscale": wide}
-    draws = {}
-
-    def ours(method: str) -> Callable[[int], object]:
-        def run(steps: int) -> None:
-            options = {"warmup": WARMUP, "method": method, "progress": False}
-            draws[method] = td.mcmc.sample(model, [points], priors, steps, chains=1, **options).samples["lengthscale"]
-
-        return run
-
-    cases = {
-        "retrospective, grid": ours("grid"),
-        "ideal, method='exact'": ours("exact"),
-        "ideal, a bare loop": lambda steps: plain_chain(points.numpy().ravel(), steps + WARMUP),
-    }
-    # Once for the imports; then interleaved, so that all meet the same noise.
-    for run in cases.values():
-        run(1)
-    rounds = [[microseconds(run) for run in cases.values()] for _ in range(5)]
-    times = [statistics.median(column) for column in zip(*rounds, strict=True)]
-    for name, took in zip(cases, times, strict=True):
-        print(f"{name:24} {took:6.0f} µs a step   retrospective / this {times[0] / took:.1f}")
-    same = torch.equal(draws["grid"], draws["exact"])
-    print(f"the retrospective and the ideal chain's draws are {'the same' if same else 'NOT the same'}")
-    print(f"target: a ratio of at most {TARGET} to method='exact'")
-    raise SystemExit(times[0] / times[1] > TARGET or not same)
+    return model, points, {"mass": Uniform(200.0, 2000.0), "scale": wide, "lengthscale": wide}
 
 
-if __name__ == "__main__":
-    main()
+def run() -> Iterator[Record]:
+    one_thread()
+    (model, points, priors), draws = toy(), {}
+
+    def chain(method: str, steps: int = STEPS) -> None:
+        options = {"chains": 1, "warmup": WARMUP, "method": method, "progress": False}
+        draws[method] = td.mcmc.sample(model, [points], priors, steps, **options).samples["lengthscale"]
+
+    # Once for the imports.
+    chain("grid", 1), chain("exact", 1)
+    count, used = STEPS + WARMUP, footprint(partial(chain, "grid"))
+    bare_loop = partial(plain_chain, points.numpy().ravel(), count)
+    times = in_turns(partial(chain, "grid"), partial(chain, "exact"), bare_loop, rounds=5, warm=False)
+    took, ideal, bare = (each / count for each in times)
+    # A step bounds the pattern's determinant by two Cholesky factorizations.
+    used = used._replace(operations=used.operations / count + 2 * len(points) ** 3 / 3)
+    method = "retrospective, grid"
+    yield compared("A step", method, took, used, ("ideal chain", ideal), 1 / TARGET, rate="Cholesky")
+    yield compared("The same", method, took, used, ("bare NumPy loop", bare), rate="Cholesky")
+    yield Figure("Draws that differ from the ideal chain's", int((draws["grid"] != draws["exact"]).sum()), 0)

@@ -1,0 +1,7 @@
+"""torchdpp beside its peers. ``python -m experiments.benchmarks`` runs them all and writes docs/performance.md."""
+
+from pathlib import Path
+
+PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
+# Each is a module whose ``run`` yields records, and a part of the page.
+GROUPS = ("samplers", "small", "selection", "spatial", "bounds", "catalogue", "chains", "minibatches", "fits", "growth")
