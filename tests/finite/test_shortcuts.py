@@ -20,8 +20,8 @@ def projection(items, rank, is_complex=False):
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
 def test_a_projection_needs_no_factorization_of_its_full_size(monkeypatch, dtype):
     matrix = projection(150, 12, True)
-    for name in ("eigh", "cholesky_ex"):
-        monkeypatch.delattr(torch.linalg, name)
+    monkeypatch.delattr(torch.linalg, "cholesky_ex")
+    monkeypatch.setattr("torchdpp.finite.dense.DenseK._eigen", None)
     draws = td.MarginalDPP(torch.tensor(matrix, dtype=dtype)).sample((2000,), generator=seeded()).numpy()
     assert (draws.sum(1) == 12).all()
     assert scipy.stats.chisquare(draws.sum(0, dtype=float), 2000 * matrix.diagonal().real).pvalue > 1e-4

@@ -224,7 +224,7 @@ class FiniteDPP(Distribution):
         return log_weight, rest, added
 
     def _masks(self, value: Any) -> Tensor:
-        given = as_tensor(value, "value").to(self._form.matrix.device)
+        given = as_tensor(value, "value", ": 0/1 masks, not lists of item indices").to(self._form.matrix.device)
         if given.shape[-1:] != self.event_shape:
             raise InputError(f"value must be 0/1 masks of shape (..., {self._form.items}), not {tuple(given.shape)}")
         masks = given != 0

@@ -8,10 +8,8 @@ from torch import Tensor
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import as_indices, as_tensor, check_finite
-from torchdpp.numerics.linalg import identity_like, widened
+from torchdpp.numerics.linalg import widened
 
-# Up to this many items, the cost of a call into PyTorch matters more than the arithmetic in it.
-FEW_ITEMS = 128
 _TILE = 256
 
 
@@ -31,7 +29,7 @@ def as_matrix(value: Any, name: str, square: bool) -> Tensor:
 def check_kernel_matrix(matrix: Tensor, name: str, at_most_one: bool) -> None:
     """Refuse what is not Hermitian and positive semidefinite, beyond the rounding of its dtype."""
     check_finite(matrix, name)
-    items, share = matrix.shape[-1], _share(matrix)
+    items, share = matrix.shape[-1], rounding_share(matrix)
     diagonal = widened(matrix.diagonal(dim1=-2, dim2=-1)).abs()
     # Each item is judged at its own scale. All of K's entries share one, and rounding spills between them.
     spill = (share if at_most_one else 1e-15 * math.sqrt(items)) * diagonal.amax(dim=-1, keepdim=True)
@@ -43,21 +41,7 @@ def check_kernel_matrix(matrix: Tensor, name: str, at_most_one: bool) -> None:
         raise InputError(f"{name}{where} has an eigenvalue above 1; if it is a likelihood kernel, use LEnsemble")
 
 
-def plainly_valid(matrix: Tensor, least: float, at_most_one: bool) -> bool:
-    """A quick yes for one small matrix: it passes :func:`check_kernel_matrix` with the slack of its least diagonal."""
-    if matrix.ndim > 2 or matrix.shape[-1] > FEW_ITEMS:
-        return False
-    slack, work = _share(matrix) * least, widened(matrix.detach() if matrix.requires_grad else matrix)
-    # An infinite entry makes the distance NaN or infinite.
-    if not torch.dist(work, work.mH, math.inf).item() < slack:
-        return False
-    identity = identity_like(work)
-    if torch.linalg.cholesky_ex(work.add(identity, alpha=slack)).info.item():
-        return False
-    return not (at_most_one and torch.linalg.cholesky_ex(identity.mul_(1 + _share(matrix)).sub_(work)).info.item())
-
-
-def _share(matrix: Tensor) -> float:
+def rounding_share(matrix: Tensor) -> float:
     """How much of its diagonal a kernel's rounding may amount to."""
     eps, root = torch.finfo(matrix.dtype).eps, math.sqrt(matrix.shape[-1])
     # Single-precision kernels are often made from expanded squares or solves, which cost digits.

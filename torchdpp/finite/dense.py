@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.finite.checks import FEW_ITEMS, member_name
+from torchdpp.finite.checks import check_kernel_matrix, member_name, rounding_share
 from torchdpp.finite.forms import Eigen, Form, Values, inverse_root, padded_indices
 from torchdpp.finite.projection import projection_basis
 from torchdpp.numerics.caching import cached
@@ -16,15 +16,20 @@ from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, log_det
 
 # The precision of a kernel that took a few steps in float64 to make.
 _DOUBLE = 4 * EPS
+# Up to this many items, the cost of a call into PyTorch matters more than the arithmetic in it.
+_FEW_ITEMS = 48
 
 
 class _Dense(Form):
+    # The least and the largest eigenvalue before cleaning, once a plain kernel has been decomposed.
+    _found_range = -math.inf, math.inf
+
     def inclusion_at(self, size: int) -> Tensor:
         return self.spectrum().inclusion(size, self.eigen.vectors, dual=False)
 
     def eigenvectors(self) -> np.ndarray:
         values, vectors = self.host_eigen
-        return vectors.compress(values > 0, axis=1)
+        return vectors if np.count_nonzero(values) == len(values) else vectors.compress(values > 0, axis=1)
 
     def cleaned(self) -> Self:
         if self.eps <= _DOUBLE and not self.is_noisy():
@@ -36,14 +41,32 @@ class _Dense(Form):
         form.eigen = self.eigen
         return form
 
+    def validate(self, name: str, decompose: bool = False) -> None:
+        """Refuse what is no kernel. ``decompose`` says that the eigenvalues are needed anyway."""
+        if not self._plainly_valid(decompose):
+            check_kernel_matrix(self.matrix, name, at_most_one=isinstance(self, DenseK))
+        self.known_finite = True
+
+    def _plainly_valid(self, decompose: bool) -> bool:
+        """A quick yes from the eigenvalues: they pass the check even with the slack of the least diagonal entry."""
+        if not (self.is_plain and (decompose or self.items <= _FEW_ITEMS)):
+            return False
+        share, matrix = rounding_share(self.matrix), on_host(widened(self.matrix))
+        slack = share * self.extremes[0]
+        if not (math.isfinite(np.vdot(matrix, matrix).real) and abs(matrix - matrix.conj().T).max() < slack):
+            return False
+        self.known_finite = True
+        _ = self.eigen
+        return -slack < self._found_range[0] and (isinstance(self, DenseL) or self._found_range[1] < 1 + share)
+
     def is_noisy(self) -> bool:
         return self.eps * math.sqrt(self.items) * self.extremes[1] > 3e-4
 
     @cached
     def extremes(self) -> tuple[float, float]:
         """The least and the largest ``reference`` of the whole batch."""
-        if self._reference is None and self.matrix.ndim == 2 and self.items <= FEW_ITEMS:
-            sizes = list(map(abs, on_host(widened(self.matrix.diagonal())).tolist()))
+        if self._reference is None and self.is_plain and self.items <= _FEW_ITEMS:
+            sizes = list(map(abs, on_host(widened(self.matrix)).diagonal().tolist()))
             return min(sizes), max(sizes)
         reference = on_host(self.reference)
         return float(reference.min(initial=np.inf)), float(reference.max(initial=0))
@@ -68,8 +91,14 @@ class _Dense(Form):
 
     def _decomposed(self) -> tuple[np.ndarray, Tensor, Any]:
         """The eigenvalues as they are found, the eigenvectors, and the noise of the values."""
-        found, vectors = torch.linalg.eigh(self._whole())
-        values = on_host(found)
+        if self.is_plain:
+            # On AMD processors, OpenBLAS takes about half of MKL's time for this.
+            matrix = on_host(widened(self.matrix))
+            values, columns = np.linalg.eigh((matrix + matrix.conj().T) * 0.5)
+            self._found_range, vectors = (values.item(0), values.item(-1)), torch.from_numpy(columns)
+        else:
+            found, vectors = torch.linalg.eigh(self._whole())
+            values = on_host(found)
         if values.ndim == 1:
             return values, vectors, self._noise(max(-values.item(0), values.item(-1)), self.extremes[1])
         top, largest = (np.abs(each).max(axis=-1, keepdims=True) for each in (values, on_host(self.reference)))
@@ -111,14 +140,15 @@ class DenseL(_Dense):
         return self._log_abs_det(block, torch.where(valid, reference, 1.0))[0]
 
     def log_total(self) -> Tensor:
-        return log_det_from_factor(self._factor(self._whole()))
+        shifted = self._whole() + identity_like(self.matrix)
+        return log_det_from_factor(self._factor(shifted), shifted)
 
     def inclusion(self) -> Tensor:
         return self.marginal_kernel().diagonal(dim1=-2, dim2=-1).real
 
     def marginal_kernel(self) -> Tensor:
         matrix = self._whole()
-        factor = self._factor(matrix)
+        factor = self._factor(matrix + identity_like(matrix))
         # (I + L)⁻¹ L keeps its digits for a small L, and I − (I + L)⁻¹ for a large one.
         large = self.reference.amax(dim=-1)[..., None, None] > 1
         solved = torch.cholesky_solve(torch.where(large, -identity_like(matrix), matrix), factor)
@@ -135,8 +165,8 @@ class DenseL(_Dense):
         form.eigen = Eigen(self.eigen.values * scale.detach(), self.eigen.vectors)
         return form
 
-    def _factor(self, matrix: Tensor) -> Tensor:
-        factor, failed = torch.linalg.cholesky_ex(matrix + identity_like(matrix))
+    def _factor(self, shifted: Tensor) -> Tensor:
+        factor, failed = torch.linalg.cholesky_ex(shifted)
         if failed.any():
             raise InputError(
                 f"I + L{member_name(failed > 0)} is not positive definite: L is not positive semidefinite, or is so "
@@ -179,10 +209,12 @@ class DenseK(_Dense):
     @cached
     def projection(self) -> np.ndarray | None:
         """Orthonormal columns that span it, if this is one projection of low rank on the CPU, with no gradient."""
-        matrix = self.matrix
-        if matrix.ndim > 2 or not matrix.is_cpu or matrix.requires_grad or torch.compiler.is_compiling():
+        if not self.is_plain or torch.compiler.is_compiling():
             return None
-        return projection_basis(on_host(widened(matrix)), self._noise(1.0, self.extremes[1]))
+        return projection_basis(on_host(widened(self.matrix)), self._noise(1.0, self.extremes[1]))
+
+    def _plainly_valid(self, decompose: bool) -> bool:
+        return self.projection is not None or super()._plainly_valid(decompose)
 
     def log_total(self) -> Tensor:
         return torch.zeros(self.batch_shape, dtype=torch.float64, device=self.matrix.device)

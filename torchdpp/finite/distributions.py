@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from torchdpp.errors import InputError
 from torchdpp.finite.base import FiniteDPP
-from torchdpp.finite.checks import as_matrix, check_kernel_matrix, member_name, plainly_valid
+from torchdpp.finite.checks import as_matrix, member_name
 from torchdpp.finite.dense import DenseK, DenseL
 from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form
@@ -153,19 +153,19 @@ class FixedSizeDPP(_Resizable):
     """
 
     def __init__(self, L: Any, size: int, validate_args: bool | None = None) -> None:
-        super().__init__(_dense(DenseL, L, "L", validate_args), validate_args, whole_number(size, "size", minimum=0))
-        self._check_size(int(size), "size")
+        size = whole_number(size, "size", minimum=0)
+        super().__init__(_dense(DenseL, L, "L", validate_args, decompose=True), validate_args, size)
+        self._check_size(size, "size")
 
 
 def _validates(validate_args: bool | None) -> bool:
     return Distribution._validate_args if validate_args is None else validate_args
 
 
-def _dense(cls: type[DenseL] | type[DenseK], value: Any, name: str, validate_args: bool | None) -> Form:
-    form, at_most_one = cls(as_matrix(value, name, square=True)), cls is DenseK
+def _dense(
+    cls: type[DenseL] | type[DenseK], value: Any, name: str, validate_args: bool | None, decompose: bool = False
+) -> Form:
+    form = cls(as_matrix(value, name, square=True))
     if _validates(validate_args):
-        projects = isinstance(form, DenseK) and form.projection is not None
-        if not (projects or plainly_valid(form.matrix, form.extremes[0], at_most_one)):
-            check_kernel_matrix(form.matrix, name, at_most_one)
-        form.known_finite = True
+        form.validate(name, decompose)
     return form

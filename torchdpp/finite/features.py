@@ -85,10 +85,9 @@ class FeatureL(Form):
     @cached
     def _small(self) -> np.ndarray | None:
         """The features, if they are so few that NumPy's lighter calls decide the time."""
-        matrix = self.matrix
         # A subclass may know a better eigensolver.
-        plain = type(self) is FeatureL and matrix.ndim == 2 and matrix.is_cpu and not matrix.requires_grad
-        return on_host(widened(matrix)) if plain and matrix.numel() <= _FEW_ENTRIES and not self._is_wide() else None
+        few = type(self) is FeatureL and self.matrix.numel() <= _FEW_ENTRIES and not self._is_wide()
+        return on_host(widened(self.matrix)) if few and self.is_plain else None
 
     def _is_wide(self) -> bool:
         return self.matrix.shape[-1] > self.items

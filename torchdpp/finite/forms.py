@@ -52,6 +52,11 @@ class Form(ABC):
     def batch_shape(self) -> torch.Size:
         return self.matrix.shape[:-2]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is one kernel on the CPU with no gradient, which NumPy can work on."""
+        return self.matrix.ndim == 2 and self.matrix.is_cpu and not self.matrix.requires_grad
+
     @cached
     def reference(self) -> Tensor:
         return self._diagonal(self.matrix.detach()) if self._reference is None else self._reference
@@ -105,8 +110,7 @@ class Form(ABC):
 
     def member(self, index: int) -> Self:
         """One kernel of the flattened batch, on the CPU and without gradients."""
-        matrix = self.matrix
-        if matrix.ndim == 2 and matrix.is_cpu and not (matrix.requires_grad or matrix.is_conj() or matrix.is_neg()):
+        if self.is_plain and not (self.matrix.is_conj() or self.matrix.is_neg()):
             return self
 
         def pick(tensor: Tensor) -> Tensor:

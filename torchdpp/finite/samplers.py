@@ -21,10 +21,10 @@ from torchdpp.sampling.thinning import EnsembleThinning, LowRankThinning, Margin
 METHODS = ("auto", "thinning", "sequential", "spectral", "rejection")
 # Up to this many items, an eigendecomposition costs less than deciding against it. In single precision it is worth
 # more, since it also removes the kernel's rounding.
-_ALWAYS_SPECTRAL, _ALWAYS_SPECTRAL_IN_SINGLE = 48, 128
+_ALWAYS_SPECTRAL, _ALWAYS_SPECTRAL_IN_SINGLE = 80, 128
 _ALWAYS_CHAIN_RULE = 16
 # Those who draw one at a time usually come back; plan for at least this many.
-_FEWEST_DRAWS = 16
+_FEWEST_DRAWS = 8
 
 
 class Samplers:
@@ -48,17 +48,18 @@ class Samplers:
         """The method of least predicted time. It must not depend on what is cached, or seeds would not repeat."""
         if (items := self.form.items) <= _ALWAYS_CHAIN_RULE:
             return "spectral"
+        draws = max(count, _FEWEST_DRAWS)
         few = items <= (_ALWAYS_SPECTRAL if self.form.eps < 1e-10 else _ALWAYS_SPECTRAL_IN_SINGLE)
         if self.size is None and not isinstance(self.form, FeatureL) and not few and self._projection is None:
-            candidates = float(self.thinning.probabilities.sum())
-            size, draws = min(candidates, self._trace), max(count, _FEWEST_DRAWS)
-            tail = items - self.thinning.head
+            candidates = self._candidates
+            size, tail = min(candidates, self._trace), items - self.thinning.head
             solves = 0 if isinstance(self.form, DenseL) else min(draws * candidates, items) * items**2 * _SOLVE
             by_thinning = solves + draws * (_thinning_seconds(items, candidates, size) + tail**3 * _CHOLESKY)
             eigh = items**2 * (_EIGH_PER_ENTRY + items * _EIGH)
-            if by_thinning < eigh + draws * min(_projection_seconds(items, size).values()):
+            if by_thinning < eigh + min(_projection_seconds(items, items, size, draws)):
                 return "thinning"
-        return self._best_projection
+        spectral, rejection = _projection_seconds(items, len(self._probabilities), self._mean_size, draws)
+        return "spectral" if spectral <= rejection else "rejection"
 
     @cached
     def spectral(self) -> SpectralSampler:
@@ -111,9 +112,12 @@ class Samplers:
         return float(self.form.matrix.diagonal().real.sum())
 
     @cached
-    def _best_projection(self) -> str:
-        seconds = _projection_seconds(self.form.items, float(self._probabilities.sum()))
-        return min(seconds, key=seconds.__getitem__)
+    def _candidates(self) -> float:
+        return float(self.thinning.probabilities.sum())
+
+    @cached
+    def _mean_size(self) -> float:
+        return float(self._probabilities.sum()) if self.size is None else self.size
 
     def _root(self) -> Tensor:
         return torch.from_numpy(self._vectors * np.sqrt(self._probabilities))
@@ -124,15 +128,15 @@ class Samplers:
 
 
 # Seconds; only their ratios matter. experiments/benchmarks/sampler_costs.py times the choices that they lead to.
-_CHOLESKY, _SOLVE, _EIGH, _EIGH_PER_ENTRY = 7e-12, 3e-11, 1e-10, 5e-8
+_CHOLESKY, _SOLVE, _EIGH, _EIGH_PER_ENTRY = 7e-12, 3e-11, 7e-11, 7e-8
 
 
 def _thinning_seconds(items: int, candidates: float, size: float) -> float:
     return 4e-5 + 5e-9 * items + 3e-6 * candidates + (4e-11 * items + 5e-10 * candidates) * size**2
 
 
-def _projection_seconds(items: int, size: float) -> dict[str, float]:
-    return {
-        "spectral": 3e-5 + items * size * (4e-9 + 2e-10 * size) + 3e-10 * size**3,
-        "rejection": 3e-5 + size * math.log(size + 2) * (1e-7 + 2e-9 * size) + 4e-10 * size**3,
-    }
+def _projection_seconds(items: int, rank: int, size: float, draws: int) -> tuple[float, float]:
+    """By the chain rule, and by rejection with its tables."""
+    spectral = 5e-6 + items * size * (2e-9 + 1.5e-10 * size) + 3e-10 * size**3
+    rejection = 4e-5 + size * math.log(size + 2) * (1e-7 + 2e-9 * size) + 4e-10 * size**3
+    return draws * spectral, 3e-9 * items * rank + draws * rejection

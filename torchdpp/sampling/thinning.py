@@ -20,6 +20,7 @@ from torchdpp.sampling import sequential
 
 # The head ends where ‖G‖² has grown by this much, so that probabilities are right to about 1e-10.
 _MOST_GROWTH = 1e6
+_WHOLE_TABLE = 1024
 
 
 class ThinningSampler(ABC):
@@ -104,6 +105,9 @@ class MarginalThinning(ThinningSampler):
 
     def _columns(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(missing := candidates[~self._known[candidates]]):
+            # Few at a time, each solve waits on memory. Whoever comes back to a small kernel gets them all.
+            if self.head <= _WHOLE_TABLE and self._known.any():
+                missing = np.flatnonzero(~self._known)
             units = np.zeros((len(missing), self.head), self._table.dtype)
             units[np.arange(len(missing)), missing] = 1
             self._table[missing] = solve_lower(self._factor, torch.from_numpy(units).mT).mT.numpy()
