@@ -5,7 +5,7 @@ import scipy.linalg
 import torch
 from oracles import assert_holds, gram
 
-from torchdpp.numerics.linalg import jittered_cholesky, log_det_bounds, pivoted_cholesky
+from torchdpp.numerics.linalg import jittered_cholesky, log_det, log_det_bounds, pivoted_cholesky
 
 
 @pytest.mark.parametrize("lengthscale", [0.05, 0.15, 0.25, 0.3, 0.5, 2.0])
@@ -42,3 +42,20 @@ def test_pivots_are_lapacks():
         matrix.__getitem__, matrix.diagonal(), matrix.new_ones(30), start=matrix[:0], least=12, most=12, tolerance=0
     )
     assert pivots.tolist() == expected.tolist()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_large_log_determinant_has_right_derivatives_of_both_orders_and_modes(dtype):
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.randn(3, 2, 60, 80, dtype=dtype, generator=generator)
+
+    def through(function):
+        return lambda x: (function((moved := rows[0] + x[0] * rows[1] + x[1] ** 2 * rows[2]) @ moved.mH) ** 2).sum()
+
+    ours, theirs = through(log_det), through(lambda matrix: torch.linalg.eigvalsh(matrix).log().sum(-1))
+    x = torch.tensor([0.3, 0.7], dtype=torch.float64)
+    expected = torch.autograd.functional.hessian(theirs, x)
+    torch.testing.assert_close(torch.autograd.functional.jacobian(ours, x), torch.func.grad(theirs)(x))
+    torch.testing.assert_close(torch.autograd.functional.hessian(ours, x), expected)
+    torch.testing.assert_close(torch.func.hessian(ours)(x), expected)

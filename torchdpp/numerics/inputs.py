@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdpp.errors import InputError
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
+def as_tensor(value: Any, name: str, hint: str = "") -> Tensor:
     """A tensor from a tensor, array, table, nested list or config container; Python floats keep all digits."""
     if isinstance(value, Tensor):
         return value
@@ -25,7 +25,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
         array = np.array(value)
         return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be numbers, in rows of equal length") from error
+        raise InputError(f"{name} must be numbers, in rows of equal length{hint}") from error
 
 
 def as_real(value: Any, name: str) -> Tensor:

@@ -1,10 +1,12 @@
 """Cholesky factorizations whose rounding is accounted for."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.bounds import Bounds
@@ -13,6 +15,8 @@ EPS = torch.finfo(torch.float64).eps
 _TINY = torch.finfo(torch.float64).tiny ** 0.5
 # Rounding in a Gram matrix of float64 entries is far below this share of its diagonal.
 _MOST_ROUNDING = 1e-6
+# Up to this order, a gradient takes no longer than the call of a function of our own.
+_FEW_ROWS = 32
 NOT_DEFINITE = "the kernel is not positive semidefinite at these points, so it defines no DPP"
 
 
@@ -100,13 +104,40 @@ def log_det(matrix: Tensor) -> Tensor:
     failed = info > 0
     if failed.any():
         # A failed factor would put NaN in the gradient, even when multiplied by zero.
-        factor = torch.linalg.cholesky(torch.where(failed[..., None, None], identity_like(matrix), matrix))
-    return torch.where(failed, -torch.inf, log_det_from_factor(factor))
+        matrix = torch.where(failed[..., None, None], identity_like(matrix), matrix)
+        factor = torch.linalg.cholesky(matrix)
+    return torch.where(failed, -torch.inf, log_det_from_factor(factor, matrix))
 
 
-def log_det_from_factor(triangle: Tensor) -> Tensor:
-    """log det(T Tᴴ) for triangular T (..., n, n), such as a Cholesky factor or the R of a QR factorization."""
+def log_det_from_factor(triangle: Tensor, matrix: Tensor | None = None) -> Tensor:
+    """log det(T Tᴴ) for triangular T (..., n, n), such as a Cholesky factor or the R of a QR factorization.
+
+    Given the ``matrix`` whose lower Cholesky factor T is, the gradient is its inverse: a sixth of the arithmetic of
+    autograd's way through the factorization.
+    """
+    if matrix is not None and matrix.requires_grad and matrix.shape[-1] > _FEW_ROWS and _in_reverse_mode(matrix):
+        result: Tensor = _LogDet.apply(matrix, triangle)
+        return result
     return 2 * triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(dim=-1)
+
+
+class _LogDet(torch.autograd.Function):
+    """The factor gets no gradient of its own, but keeps its history for second derivatives."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, factor: Tensor) -> Tensor:
+        ctx.save_for_backward(factor)
+        return log_det_from_factor(factor)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        return gradient[..., None, None] * torch.cholesky_inverse(*ctx.saved_tensors), None
+
+
+def _in_reverse_mode(matrix: Tensor) -> bool:
+    """Whether only plain autograd is at work. Forward mode through ``cholesky_inverse`` is wrong (PyTorch 2.13)."""
+    transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return not transformed and forward_ad.unpack_dual(matrix).tangent is None
 
 
 @torch.no_grad()

@@ -34,3 +34,13 @@ def product_points(axes: Sequence[Tensor]) -> Tensor:
 def product_values(axes: Sequence[Tensor]) -> Tensor:
     """All products of one value per axis, in the order of :func:`product_points`."""
     return reduce(lambda left, right: torch.outer(left, right).flatten(), axes)
+
+
+def ball_volume(dim: int) -> float:
+    """The volume of the ball of radius one."""
+    return (2.0, math.pi, 4 * math.pi / 3)[dim - 1]
+
+
+def sphere_surface(dim: int) -> float:
+    """The surface of the ball of radius one."""
+    return dim * ball_volume(dim)

@@ -12,6 +12,7 @@ import numpy as np
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.memory import require_memory
+from torchdpp.numerics.quadrature import sphere_surface
 from torchdpp.sampling.continuous import require_room
 from torchdpp.sampling.fourier import HIGHEST_FREQUENCY
 
@@ -21,7 +22,7 @@ Density = Callable[[np.ndarray], np.ndarray]
 _RINGS_AT_ONCE = 16
 _MOST_RINGS = 640
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
-_SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
+
 # A ring with less than this share of the spectrum ends the table.
 _NEGLIGIBLE = 1e-13
 # A jump in φ costs the quadrature less than this.
@@ -90,7 +91,7 @@ class RadialTable:
         unit = self.intensity ** (1 / self.dim)
         terms = values[:, 1:-1] * (radii[:, 1:-1] / unit) ** (self.dim - 1) * (halves / unit)
         self.peaks = np.append(self.peaks, values.max(axis=1))
-        masses = _SPHERE[self.dim] * terms * _WEIGHTS
+        masses = sphere_surface(self.dim) * terms * _WEIGHTS
         self.shares = np.append(self.shares, masses.sum(axis=1))
         self.nodes, self.masses = np.append(self.nodes, radii[:, 1:-1]), np.append(self.masses, masses)
 

@@ -12,13 +12,12 @@ from torch import Tensor
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.memory import require_memory
-from torchdpp.numerics.quadrature import gauss_legendre
+from torchdpp.numerics.quadrature import gauss_legendre, sphere_surface
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.families import MaternDPP
 from torchdpp.spatial.inputs import model_window
 from torchdpp.spatial.likelihood_kernel import Density
 from torchdpp.spatial.likelihood_sums import Interpolation, RadialIntegral, wave
-from torchdpp.spatial.radial import sphere_surface
 from torchdpp.windows import BoxWindow
 
 # Closer to its limit than this, a model cannot be told from one on it.

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.quadrature import ball_volume
 from torchdpp.numerics.special import log_gamma_ratio, log_scaled_bessel_k, scaled_bessel_j
 from torchdpp.spatial.base import StationaryDPP
-from torchdpp.spatial.radial import ball_volume
 
 _LOG_PI = math.log(math.pi)
 

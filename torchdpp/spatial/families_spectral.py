@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.quadrature import sphere_surface
 from torchdpp.numerics.special import log_gamma_ratio, scaled_bessel_j
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.parameters import ROUNDING
-from torchdpp.spatial.radial import sphere_surface
 
 
 def _log_moment(dim: int, power: Tensor, nu: Tensor) -> Tensor:

@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchdpp.numerics.quadrature import ball_volume
 from torchdpp.spatial.contrast import mean_spacing
 from torchdpp.spatial.fitting_search import Optimum, Space
 from torchdpp.spatial.profile import gain_by_chance
-from torchdpp.spatial.radial import ball_volume
 from torchdpp.spatial.summaries import k_function
 from torchdpp.windows import BoxWindow
 

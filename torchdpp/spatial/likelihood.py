@@ -134,15 +134,17 @@ class Likelihood:
             waves, owners = self._kernel.waves(offsets, density.heavy)
             if (density.slack[owners] == 0).sum() > len(offsets):
                 return nothing - math.inf, 0.0
-        factors = [_factor(entries.view(len(offsets), len(offsets)))]
+        matrices = [entries.view(len(offsets), len(offsets))]
+        factors = [_factor(matrices[0])]
         if waves is not None and factors[0] is not None:
             whitened = solve_lower(factors[0], waves)
-            factors.append(_factor(whitened.T @ whitened + density.slack[owners].diag()))
+            matrices.append(whitened.T @ whitened + density.slack[owners].diag())
+            factors.append(_factor(matrices[1]))
         value, rounding = -density.normalizer - len(offsets) * self._log_volume, 0.0
-        for factor in factors:
+        for matrix, factor in zip(matrices, factors, strict=True):
             if factor is None:
                 return nothing + math.nan, math.inf
-            value = value + log_det_from_factor(factor)
+            value = value + log_det_from_factor(factor, matrix)
             rounding += _rounding(factor.detach()) if with_rounding else 0.0
         return value, rounding
 

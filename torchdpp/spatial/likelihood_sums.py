@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.memory import require_memory
+from torchdpp.numerics.quadrature import sphere_surface
 from torchdpp.numerics.special import scaled_j_array
-from torchdpp.spatial.radial import sphere_surface
 
 _STENCIL = 8
 # Floats in a block of work, and in the cosine tables that are kept between calls.

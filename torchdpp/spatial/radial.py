@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev, legendre
 from torch import Tensor
 
 from torchdpp.errors import InputError
+from torchdpp.numerics.quadrature import sphere_surface
 from torchdpp.numerics.special import scaled_j_array
 
 Radial = Callable[[Tensor], Tensor]
@@ -21,16 +22,6 @@ _MOST_PANELS = 2**17
 # A panel's Gauss rule is exact to rounding over this many periods of the Bessel function.
 _NODES, _PERIODS = 32, 6
 _BLOCK = 2**20
-
-
-def ball_volume(dim: int) -> float:
-    """The volume of the ball of radius one."""
-    return (2.0, math.pi, 4 * math.pi / 3)[dim - 1]
-
-
-def sphere_surface(dim: int) -> float:
-    """The surface of the ball of radius one."""
-    return dim * ball_volume(dim)
 
 
 @cache

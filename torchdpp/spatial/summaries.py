@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
+from torchdpp.numerics.quadrature import ball_volume, sphere_surface
 from torchdpp.spatial.corrections import border_distance, isotropic_weight, reach, translation_weight
 from torchdpp.spatial.neighbors import Pairs, close_pairs, nearest_neighbor, nearest_point
-from torchdpp.spatial.radial import ball_volume, sphere_surface
 from torchdpp.spatial.summary_inputs import Observed
 
 _CORRECTIONS = ("isotropic", "translation", "border")

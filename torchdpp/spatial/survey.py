@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.spatial.radial import TOLERANCE, Radial, refined, rule, sphere_surface
+from torchdpp.numerics.quadrature import sphere_surface
+from torchdpp.spatial.radial import TOLERANCE, Radial, refined, rule
 
 # 24 points in each octave. The offset keeps round numbers, where a kink is likely, off the panels' edges.
 _STEPS = 24

@@ -38,23 +38,23 @@ class DenseNormalizer(NamedTuple):
         return self.compression.trace - self.compression.matrix.trace()
 
     def log_det(self) -> Bounds:
-        factor, shift = self._factor()
+        shifted, factor, shift = self._factor()
         excess = self.residual if self.block_bound is None else self.residual.minimum(self.block_bound)
-        return self._around(log_det_from_factor(factor), excess, shift)
+        return self._around(log_det_from_factor(factor, shifted), excess, shift)
 
     def expected_size(self) -> Bounds:
-        factor, shift = self._factor()
+        _, factor, shift = self._factor()
         inverse = solve_lower(factor, identity_like(factor))
         return self._around(len(factor) - inverse.square().sum(), self.residual, shift)
 
-    def _factor(self) -> tuple[Tensor, float]:
-        """At a huge mass, rounding can take A below −I. A shift within its error then restores the factor."""
+    def _factor(self) -> tuple[Tensor, Tensor, float]:
+        """I + A and its factor. At a huge mass, rounding can take A below −I; a shift within its error restores it."""
         matrix, _, error = self.compression
-        factor, failed = torch.linalg.cholesky_ex(matrix + identity_like(matrix))
+        factor, failed = torch.linalg.cholesky_ex(shifted := matrix + identity_like(matrix))
         if not failed:
-            return factor, 0.0
-        shift = error.item()
-        return torch.linalg.cholesky(matrix + (1 + shift) * identity_like(matrix)), shift
+            return shifted, factor, 0.0
+        shifted = matrix + (1 + error.item()) * identity_like(matrix)
+        return shifted, torch.linalg.cholesky(shifted), error.item()
 
     def _around(self, value: Tensor, excess: Tensor, shift: float) -> Bounds:
         matrix, _, error = self.compression

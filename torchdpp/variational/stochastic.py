@@ -13,6 +13,7 @@ from torchdpp.measures.base import Nodes
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.inputs import as_indices, one_of, whole_number
 from torchdpp.numerics.linalg import hermitian_part, identity_like, log_det_from_factor, solve_lower
+from torchdpp.sampling.randomness import check_generator
 from torchdpp.variational.compression import whitener
 from torchdpp.variational.free import FreePoints
 from torchdpp.variational.model import VariationalDPP, kernel_function
@@ -146,8 +147,7 @@ class StochasticBound(nn.Module):
         if hasattr(items, "__len__"):
             indices = as_indices(items, "items", measure.count)
         else:
-            if not isinstance(generator, torch.Generator | None):
-                raise InputError(f"generator must be a torch.Generator, not {type(generator).__name__}")
+            check_generator(generator)
             device = None if generator is None else generator.device
             indices = torch.randint(measure.count, (whole_number(items, "items"),), generator=generator, device=device)
         if not len(indices):
