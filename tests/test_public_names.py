@@ -40,9 +40,14 @@ def test_no_released_name_or_parameter_has_changed():
     assert not set(pinned.splitlines()) - set(surface(set(re.findall(r"\.(\w+)", pinned))))
 
 
+def test_nothing_is_exported_without_being_pinned():
+    assert not set(surface(set())) - set(PINNED.read_text(encoding="utf-8").splitlines())
+
+
 if __name__ == "__main__":
     # The members that the manual names. A class's others serve the package itself.
-    manual = "".join(page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
+    pages = {ROOT / "README.md", *ROOT.glob("docs/*.md")} - {ROOT / "docs" / "architecture.md"}
+    manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     members = set(re.findall(r"[.`]([a-z]\w*)", manual)) - {"backward", "nodes"}
     lines = {*PINNED.read_text(encoding="utf-8").splitlines(), *surface(members)}
     PINNED.write_text("".join(f"{line}\n" for line in sorted(lines)), encoding="utf-8")

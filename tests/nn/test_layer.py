@@ -1,5 +1,6 @@
 import copy
 import pickle
+import warnings
 
 import gpytorch
 import mpmath
@@ -10,6 +11,9 @@ from laws import all_masks, draws_p_value, ensemble_law, given, random_features,
 from oracles import gram, matern, rbf, scaled
 
 import torchdpp as td
+
+# Many tests here look at impossible subsets on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:log_prob is -inf")
 
 KERNELS = {"cosine": lambda: None, "gaussian": lambda: rbf(1.5), "matern": lambda: matern(1.5, nu=0.5)}
 
@@ -271,3 +275,41 @@ def test_bad_kernels_are_refused():
         td.nn.DPPLayer(gpytorch.kernels.CosineKernel())(features)
     with pytest.raises(td.InputError, match="diagonal of L must be at most"):
         td.nn.DPPLayer(scaled(rbf(1.0), 1e200))(features, [290] * 12)
+
+
+@pytest.mark.parametrize(
+    ("subset", "size", "cause"),
+    [
+        ([0, 0, 0, 0, 1], None, "holds padding"),
+        ([1, 1, 0, 1, 0], None, "more items than the features have columns, 2"),
+        ([1, 0, 1, 0, 0], None, "duplicates"),
+        ([1, 1, 0, 0, 0], 1, "another size"),
+    ],
+)
+def test_an_impossible_subset_is_explained_in_training_alone(subset, size, cause):
+    features = torch.tensor([[1.0, 0], [0, 1], [2, 0], [1, 1], [1, 2]], requires_grad=True)
+    dpp = td.nn.DPPLayer()(features, mask=[1, 1, 1, 1, 0])
+    dpp = dpp if size is None else dpp.with_size(size)
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        dpp.log_prob(subset)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        assert dpp.log_prob([1, 0, 0, 0, 0]).isfinite()
+        with torch.no_grad():
+            assert dpp.log_prob(subset) == -torch.inf
+
+
+@pytest.mark.parametrize(
+    ("call", "hint"),
+    [
+        (lambda x: td.nn.DPPLayer()([x, x[:2]]), "mask="),
+        (lambda x: td.select([x.numpy(), x[:2].numpy()], 1), "mask="),
+        (lambda x: td.nn.DPPLayer()(x).log_prob([[0, 2], [1]]), "0/1 masks"),
+        (lambda x: td.DPPBatchSampler(torch.utils.data.TensorDataset(x, x[:, 0]), 2), "not a Dataset"),
+        (lambda x: td.select(x, x[:, 0], 2), "scores come after"),
+        (lambda x: td.select(x, 5), "pad=True"),
+    ],
+)
+def test_natural_first_tries_are_shown_the_way(call, hint):
+    with pytest.raises(ValueError, match=hint):
+        call(torch.eye(4))

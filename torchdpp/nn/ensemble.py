@@ -1,6 +1,7 @@
 """The distributions that a layer returns: the usual ones, aware of padding and kept out of compiled graphs."""
 
 import inspect
+import warnings
 from typing import Any, Self, TypeVar
 
 import torch
@@ -10,6 +11,7 @@ from torchdpp.errors import InputError
 from torchdpp.finite.base import FiniteDPP
 from torchdpp.finite.checks import member_name
 from torchdpp.finite.distributions import FixedSizeDPP, LEnsemble
+from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form
 from torchdpp.numerics.inputs import flag
 from torchdpp.selection.lists import NO_ITEM
@@ -50,6 +52,26 @@ class _FromLayer(FiniteDPP):
         order = turns[k:].expand_as(free).scatter(-1, picks, turns[:k].expand_as(picks)).masked_fill(~free, k + items)
         picks = order.argsort(dim=-1)[..., :k]
         return Selection(picks.masked_fill(~free.gather(-1, picks), NO_ITEM), selection.gains)
+
+    def log_prob(self, value: Any) -> Tensor:
+        """As :meth:`LEnsemble.log_prob`. An impossible subset gives no gradient, so in training it gets a warning."""
+        result = super().log_prob(value)
+        if result.requires_grad and (impossible := result.isneginf()).any():
+            warnings.warn(
+                f"log_prob is -inf for a subset {self._cause(value, impossible)}", RuntimeWarning, stacklevel=3
+            )
+        return result
+
+    def _cause(self, value: Any, impossible: Tensor) -> str:
+        masks, form = self._masks(value), self._form
+        sizes = masks.sum(dim=-1)[impossible]
+        if (masks & ~self._mask).any():
+            return "that holds padding; mask= must be true for the real items"
+        if self._size is not None and (sizes != self._size + len(self._certain)).any():
+            return "of another size than the distribution's"
+        if isinstance(form, FeatureL) and (sizes > (columns := form.matrix.shape[-1])).any():
+            return f"of more items than the features have columns, {columns}; widen them, or use DPPLayer(RBFKernel())"
+        return "that holds duplicates, dependent or zero features, or an item that is ruled out"
 
     def _like(self, cls: Any, form: Form, size: int | None) -> Any:
         return super()._like(LayerEnsemble if size is None else LayerFixedSizeDPP, form, size)

@@ -69,7 +69,7 @@ def _quality(log_quality: Any, sets: Sets) -> Tensor:
 
 def _cosine_form(sets: Sets, quality: Tensor) -> Form:
     # Items are told apart to the precision that they came in.
-    form = FeatureL(quality[..., None] * unit_rows(sets.features), torch.finfo(sets.dtype).eps)
+    form = FeatureL(unit_rows(sets.features, quality, sets.dtype), torch.finfo(sets.dtype).eps)
     return GradedL.of(form) if (quality.square() > _MOST_PLAIN).any() else form
 
 

@@ -56,7 +56,7 @@ class DiversityLoss(nn.Module):
         return f"ridge={self.ridge}, reduction={self.reduction!r}"
 
     def _cosine_log_det(self, sets: Sets) -> Tensor:
-        rows = unit_rows(sets.features)
+        rows = unit_rows(sets.features, came_as=sets.dtype)
         # The two Gram matrices give the same determinant, so take the smaller.
         return self._log_det(rows @ rows.mT if rows.shape[-2] <= rows.shape[-1] else rows.mT @ rows)
 

@@ -38,17 +38,18 @@ def as_sets(features: Any, mask: Any) -> Sets:
         raise InputError(f"features must have shape (..., N, D) with N and D above 0, not {tuple(features.shape)}")
     if not features.is_contiguous():
         features = _packed(features)
+    padded = mask is not None
     if mask is None:
         mask = torch.ones(features.shape[:-1], dtype=torch.bool, device=features.device)
     elif isinstance(mask, Tensor) and not mask.is_contiguous():
         mask = _packed(mask)
     mask = for_each_set(as_mask(mask, "mask", features), "mask", features.shape[:-1])
     # Selecting, since a product would let NaN through to the value or the gradient.
-    kept = torch.where(mask[..., None], features.double(), 0.0)
+    kept = torch.where(mask[..., None], features, 0) if padded else features
     if not torch.compiler.is_compiling():
         check_finite(kept, "features outside the padding")
     # A copy of the mask, since a distribution outlives the call.
-    return Sets(kept, mask.clone(), working_dtype(features))
+    return Sets(kept.double(), mask.clone(), working_dtype(features))
 
 
 @torch.compiler.disable
@@ -64,13 +65,16 @@ def for_each_set(values: Tensor, name: str, shape: torch.Size) -> Tensor:
     return values.expand(torch.broadcast_shapes(values.shape, shape))
 
 
-def unit_rows(features: Tensor) -> Tensor:
-    """Rows of length 1, whose products are cosines. A row of zeros stays one, and gets no gradient."""
-    largest = features.detach().abs().amax(dim=-1, keepdim=True)
-    zero = largest == 0
-    # Leveled first, so that no square overflows or vanishes.
-    leveled = torch.where(zero, 1.0, features / torch.where(zero, 1.0, largest))
-    return torch.where(zero, 0.0, leveled / torch.linalg.vector_norm(leveled, dim=-1, keepdim=True))
+def unit_rows(rows: Tensor, lengths: Tensor | float = 1.0, came_as: torch.dtype = torch.float64) -> Tensor:
+    """Rows whose products are cosines, times ``lengths`` (..., N). A row of zeros stays one, and gets no gradient."""
+    if came_as == torch.float64:
+        # Leveled first, so that no square overflows or vanishes.
+        largest = rows.detach().abs().amax(dim=-1, keepdim=True)
+        rows = rows / torch.where(largest == 0, 1.0, largest)
+    # Passes over the features are most of a layer's time, so all else is done on one number a row.
+    squares = rows.square().sum(dim=-1)
+    zero = squares == 0
+    return rows * torch.where(zero, 0.0, lengths * torch.where(zero, 1.0, squares).rsqrt())[..., None]
 
 
 def kernel_matrix(kernel: Kernel, sets: Sets) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import as_tensor
@@ -30,7 +31,9 @@ def feature_tensor(value: Any) -> Tensor:
         if value.dtype == object:
             # A column of vectors, or a table whose columns differ in type.
             value = value.tolist()
-    features = as_tensor(value, "features")
+    if isinstance(value, Dataset):
+        raise InputError("features must be a row of numbers for each item, such as embeddings, not a Dataset")
+    features = as_tensor(value, "features", "; pad lists of unequal length, and mark their real items with mask=")
     if features.layout != torch.strided:
         require_memory(features.numel(), "making the sparse features dense")
     return features.to_dense()

@@ -36,7 +36,8 @@ def select(
     Args:
         features: (..., N, D). The batch shapes of all arguments broadcast.
         k: How many items to pick from each list.
-        log_quality: (..., N), of any size; −inf puts an item last. By default 0.
+        log_quality: (..., N), of any size; −inf puts an item last. By default 0. Its scale sets the balance: pass
+            ``weight * scores``, where a weight of 0 gives pure diversity and a large one the plain ranking.
         kernel: The similarity, a GPyTorch kernel. By default the cosine.
         mask: (..., N), true for real items. The others are never picked, and may hold anything, NaN too.
         given: Items already chosen, as indices (..., G), oldest first, or a boolean mask (..., N). The k picks are
@@ -49,6 +50,8 @@ def select(
         >>> td.select([[1, 0], [1, 0.1], [0, 1]], 2, log_quality=[0, 0.5, 0]).indices
         tensor([1, 2])
     """
+    if getattr(k, "ndim", 0) or isinstance(k, list):
+        raise InputError("k must be the number of picks; scores come after it, as in select(features, 10, scores)")
     k, pad = whole_number(k, "k", minimum=0), flag(pad, "pad")
     window = None if window is None else whole_number(window, "window")
     if type(features) is not np.ndarray:
@@ -112,7 +115,7 @@ def _check_size(lists: Lists, k: int, batch: tuple[int, ...], pad: bool) -> None
     if pad or (k <= items and lists.free.all()):
         return
     if k > items:
-        raise InputError(f"k is {k}, but there are only {items} items")
+        raise InputError(f"k is {k}, but there are only {items} items; pad=True ends the list with -1")
     sizes = lists.free.sum(dim=1)
     if (short := sizes < k).any():
         row = int(short.nonzero()[0])
