@@ -42,10 +42,10 @@ def dense_formula() -> Callable[[], float]:
     return evaluate
 
 
-def ours(stretch: float, mass: float = MASS, lengthscale: float = LENGTHSCALE) -> Callable[[], float]:
+def ours(stretch: float, mass: float = MASS, lengthscale: float = LENGTHSCALE, gap: float = GAP) -> Callable[[], float]:
     kernel = RBFKernel(ard_num_dims=2).double()
     kernel.lengthscale = torch.tensor([lengthscale, lengthscale * stretch], dtype=torch.float64)
-    model = td.VariationalDPP(kernel, td.GaussianMeasure([0, 0], 1, mass)).refined(GAP)
+    model = td.VariationalDPP(kernel, td.GaussianMeasure([0, 0], 1, mass)).refined(gap)
 
     def evaluate() -> float:
         bounds = model.log_normalizer()

@@ -27,6 +27,11 @@ def pattern(count: int) -> list[torch.Tensor]:
     return stationary(count).sample_points(1, SQUARE)
 
 
+def grid_bounds(share: float, mass: int) -> Work:
+    """At a gap of this share of the mass, which is what picks the method."""
+    return bounds.ours(1.001, mass, math.sqrt(12 / mass), share * mass)
+
+
 def fit(count: int) -> Work:
     return partial(td.fit, td.VariationalDPP(RBFKernel(), td.UniformMeasure(SQUARE)), pattern(count))
 
@@ -90,7 +95,8 @@ def paths(folder: Path) -> list[tuple[str, int, Callable[[int], Work], float, fl
     """Each path, its usual size, and what ten times that must cost in time and in memory."""
     return [
         # Each axis of the grid gets √10 times as many points.
-        ("Bounds and gradient, mass {}", 300, lambda mass: bounds.ours(1.001, mass, math.sqrt(12 / mass)), 32, 10),
+        ("Bounds and gradient in closed form, mass {}", 300, partial(grid_bounds, 3e-6), 32, 10),
+        ("The same by quadrature, mass {}", 300, partial(grid_bounds, 1e-7), 32, 10),
         ("`td.fit`, {} points", 150, fit, 1000, 100),
         ("`sample_points`, {} points", 150, sample_points, 1000, 100),
         ("Catalogue bounds and gradient, {} items", 30_000, catalogue.bounds_step, 10, 1),

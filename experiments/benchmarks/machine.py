@@ -32,8 +32,8 @@ def describe() -> str:
         "BLAS": f"PyTorch: {blas[1] if blas else 'unknown'}; NumPy: {', '.join(sorted(others)) or 'unknown'}",
     }
     for name, kind in (("Cholesky rate", "Cholesky"), ("Matrix-product rate", "product")):
-        rows[name] = ", ".join(f"{rounded(machine_rate(kind, count) / 1e9)} GFlop/s on {count}" for count in threads)
-        rows[name] += " threads"
+        rates = (rounded(machine_rate(kind, count) / 1e9) for count in threads)
+        rows[name] = f"{' and '.join(rates)} GFlop/s, on {' and '.join(map(str, threads))} threads"
     return "\n".join(["| | |", "|---|---|", *(f"| {name} | {text} |" for name, text in rows.items())])
 
 

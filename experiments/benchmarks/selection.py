@@ -93,6 +93,11 @@ def run() -> Iterator[Record]:
                 target if diversity < 1 else 1,
                 dtype=torch.float32,
             )
+    features, scores = candidates("random", (), 100)
+    ours, theirs = calls(np.tile(features[:5], (20, 1)), scores, 10, 0.5)
+    took, peer = in_turns(ours, theirs)
+    used = footprint(ours)._replace(operations=DIM * (2 * 100 + 10**2))
+    yield compared("5 distinct rows: 100 → 10", "and the fill", took, used, ("pyversity", peer), dtype=torch.float32)
     yield Figure("Picks that differ from pyversity's, on lists with scores", differing, 0)
     yield Figure(
         "Times faster, at the least, where the target is 5 but the two alternate call by call", min(alternating)

@@ -36,10 +36,13 @@ def kinds(items: int, size: int) -> dict[str, Kind]:
     P = basis @ basis.T
     dense, marginal, factor, projection = L.numpy(), K.numpy(), F.numpy().T, P.numpy()
     dual = 4 * F.numel() * F.shape[1] + operations.eigh(F.shape[1]) if items <= 100 else 0
+    # Larger kernels are thinned, unless the size is fixed.
+    eigh = operations.eigh(items)
+    unless_thinned = eigh if items < 100 else 0
     return {
-        "L": Kind(lambda: td.LEnsemble(L), lambda: FiniteDPP("likelihood", L=dense)),
-        "L, fixed size": Kind(lambda: td.FixedSizeDPP(L, size), lambda: FiniteDPP("likelihood", L=dense), size),
-        "K": Kind(lambda: td.MarginalDPP(K), lambda: FiniteDPP("correlation", K=marginal)),
+        "L": Kind(lambda: td.LEnsemble(L), lambda: FiniteDPP("likelihood", L=dense), unseen=unless_thinned),
+        "L, fixed size": Kind(lambda: td.FixedSizeDPP(L, size), lambda: FiniteDPP("likelihood", L=dense), size, eigh),
+        "K": Kind(lambda: td.MarginalDPP(K), lambda: FiniteDPP("correlation", K=marginal), unseen=unless_thinned),
         "Projection": Kind(
             lambda: td.MarginalDPP(P),
             lambda: FiniteDPP("correlation", projection=True, K=projection),

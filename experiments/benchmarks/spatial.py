@@ -57,7 +57,7 @@ def find_spatstat() -> str | None:
         version, *blas = run_r('cat(format(packageVersion("spatstat")), extSoftVersion()["BLAS"])')
     except subprocess.CalledProcessError:
         return None
-    return f"spatstat {version} on {Path(' '.join(blas)).name or 'its own BLAS'}"
+    return f"spatstat {version} on {Path(' '.join(blas)).parent.name or 'its own BLAS'}"
 
 
 def spatstat(script: str, rows: str = "") -> tuple[str, float | None]:
