@@ -1,11 +1,13 @@
 """A command that needs a missing extra names it before any work."""
 
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
 from torchdpp.cli.main import main
+from torchdpp.errors import missing_extra
 
 
 @pytest.mark.parametrize(
@@ -25,3 +27,10 @@ def test_a_missing_extra_is_named(command, module, extra, tmp_path, monkeypatch,
     assert main([*command.split(), "output_dir=out"]) == 2
     printed = capsys.readouterr()
     assert f"{extra} extra" in printed.err and not printed.out and not Path("out").exists()
+
+
+def test_the_advice_installs_what_the_extra_does():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    for extra in project["optional-dependencies"].keys() - {"experiments", "benchmark", "dev"}:
+        (requirement,) = project["optional-dependencies"][extra]
+        assert str(missing_extra(extra, "this")) == f'this needs the {extra} extra; run pip install "{requirement}"'

@@ -220,4 +220,4 @@ def test_the_table_resolves_an_interval_far_from_zero(center, unit):
 def test_without_arviz(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "arviz", None)
     assert main(["posterior"]) == 2
-    assert "posterior]" in capsys.readouterr().err and not Path("outputs").exists()
+    assert 'pip install "arviz>=' in capsys.readouterr().err and not Path("outputs").exists()

@@ -113,7 +113,8 @@ def test_truncated_files(npy, xlsx, write, refusal):
 @pytest.mark.parametrize(("extra", "module"), [("xlsx", "openpyxl"), ("parquet", "pyarrow.parquet"), ("rda", "rdata")])
 def test_a_missing_extra_is_named(monkeypatch, write, refusal, extra, module):
     monkeypatch.setitem(sys.modules, module, None)
-    assert f'pip install ".[{extra}]"' in refusal(write("content", f"points.{extra}"))
+    package = module.partition(".")[0]
+    assert f'{extra} extra; run pip install "{package}>=' in refusal(write("content", f"points.{extra}"))
 
 
 def test_xlsx_text_can_be_ambiguous(xlsx, refusal):

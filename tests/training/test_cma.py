@@ -115,5 +115,5 @@ def test_refusals(monkeypatch):
     with pytest.raises(td.InputError, match="CMA-ES needs all realizations in one batch"):
         td.fit(model(), PATTERNS, optimizer="cma", batch_size=1)
     monkeypatch.setitem(sys.modules, "cma", None)
-    with pytest.raises(td.InputError, match=r"cma extra; run pip install \".\[cma\]\""):
+    with pytest.raises(td.InputError, match='cma extra; run pip install "cma>='):
         td.fit(model(), PATTERNS, optimizer="cma")

@@ -136,6 +136,15 @@ class TestTwoProcesses:
         assert "gap" not in options or expected.history[-1]["round"] > 1
         assert capfd.readouterr() == ("", "")
 
+    @pytest.mark.filterwarnings("ignore::torchdpp.ConvergenceWarning")
+    def test_they_stop_by_the_first_ones_clock(self, monkeypatch):
+        # Here a second passes whenever the clock is read; the worker's runs as usual.
+        monkeypatch.setattr("torchdpp.training.deadline.monotonic", iter(range(1000)).__next__)
+        limit = {"max_time": {"seconds": 6}}
+        expected = td.fit(points(20), PATTERNS, refine=False, trainer=limit)
+        assert_same(td.fit(points(20), PATTERNS, refine=False, trainer=TWO | limit), expected)
+        assert "epoch 1, on reaching trainer.max_time" in expected.message
+
     def test_they_share_a_search_without_gradients(self):
         pytest.importorskip("cma")
         options = {"optimizer": "cma", "max_epochs": 3}

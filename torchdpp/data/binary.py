@@ -14,7 +14,7 @@ from torchdpp.data.cells import Cell, as_cell, as_text, kind, listed, shown
 from torchdpp.data.names import matches
 from torchdpp.data.options import Options
 from torchdpp.data.table import Grid, Table
-from torchdpp.errors import InputError
+from torchdpp.errors import InputError, missing_extra
 from torchdpp.numerics.memory import require_memory
 
 
@@ -241,10 +241,7 @@ def import_extra(module: str, extra: str, source: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(
-            f"{source}: reading this format needs the {extra} extra ({module.partition('.')[0]}); "
-            f'run pip install ".[{extra}]" in the clone of torchdpp'
-        ) from None
+        raise missing_extra(extra, f"{source}: reading this format") from None
 
 
 @contextmanager

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchdpp.errors import InputError
+from torchdpp.errors import InputError, missing_extra
 from torchdpp.mcmc.chain import Chain
 from torchdpp.numerics.inputs import positive_number
 
@@ -126,10 +126,7 @@ def import_arviz() -> Any:
         try:
             import arviz
         except ImportError as error:
-            raise InputError(
-                "the diagnostics need the posterior extra (arviz); "
-                'run pip install ".[posterior]" in the clone of torchdpp'
-            ) from error
+            raise missing_extra("posterior", "diagnosing the chains") from error
     return arviz
 
 

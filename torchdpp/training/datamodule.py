@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Sampler
 from torchdpp.errors import InputError
 from torchdpp.measures.base import Measure
 from torchdpp.measures.ids import holds_text
-from torchdpp.measures.subsets import Subsets
+from torchdpp.measures.subsets import CheckedSubsets
 from torchdpp.numerics.inputs import as_tensor, whole_number
 from torchdpp.training.lightning import LightningDataModule
 
@@ -147,7 +147,7 @@ class _EpochOrder(Sampler[int]):
 
 
 def _as_list(realizations: Any, name: str) -> list[Any]:
-    if isinstance(realizations, Subsets):
+    if isinstance(realizations, CheckedSubsets):
         return realizations
     if not isinstance(realizations, Iterable) or isinstance(realizations, str | Mapping):
         raise InputError(f"{name}s must be a list with one entry each, not {type(realizations).__name__}")

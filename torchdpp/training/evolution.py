@@ -4,13 +4,14 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.errors import InputError
+from torchdpp.errors import InputError, missing_extra
 from torchdpp.training.coordinates import Coordinate, count_of
 from torchdpp.training.optimizer import LONGEST_STEP, assign, not_finite
 
@@ -39,6 +40,9 @@ class Evolution(torch.optim.Optimizer):
         iterations: Generations in a step.
         seed: It fixes the whole search.
         agreed: Gives every process the first one's candidates, which depend on how eigenvectors are rounded.
+
+    Attributes:
+        out_of_time: Asked before each candidate. Once true, the step ends at its best point.
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class Evolution(torch.optim.Optimizer):
     ) -> None:
         self.searches = [_Search(block, lr, [seed, index]) for index, block in enumerate(blocks)]
         self.iterations, self.agreed = iterations, agreed
+        self.out_of_time: Callable[[], bool] = lambda: False
         super().__init__([{"params": [item.parameter for item in block]} for block in blocks], {"lr": lr})
 
     @property
@@ -69,7 +74,7 @@ class Evolution(torch.optim.Optimizer):
         first = best = _finite(closure)
         for _ in range(self.iterations):
             for search in self.searches:
-                best = search.generation(closure, best, self.agreed)
+                best = search.generation(closure, best, self.agreed, self.out_of_time)
         return first
 
     def state_dict(self) -> dict[str, Any]:
@@ -94,7 +99,9 @@ class _Search:
         self.spread = math.inf
         self._begin([parameter.detach().clone() for parameter in self.parameters], sigma, seed)
 
-    def generation(self, closure: Callable[[], Any], best: float, agreed: Callable[[Any], Any]) -> float:
+    def generation(
+        self, closure: Callable[[], Any], best: float, agreed: Callable[[Any], Any], out_of_time: Callable[[], bool]
+    ) -> float:
         """Evaluate one generation, and return the best loss so far."""
         with _quiet():
             candidates = self.strategy.ask()
@@ -102,9 +109,12 @@ class _Search:
         kept = [parameter.detach().clone() for parameter in self.parameters]
         self.refusal = None
         try:
-            losses = np.array([self._loss(closure, step) for step in steps])
+            losses = np.array([self._loss(closure, step) for step in takewhile(lambda _: not out_of_time(), steps)])
         finally:
             assign(self.parameters, kept)
+        if len(losses) < len(steps):
+            # The strategy is told nothing, so a resumed fit draws this generation again.
+            return self._keep_better(steps[losses.argmin()], losses.min(), best) if len(losses) else best
         # Only the order counts. What cannot be evaluated comes last, and the further from the best point, the later.
         order = np.lexsort([np.linalg.norm(steps - self.best, axis=1), losses])
         self._tell(candidates, torch.from_numpy(order.argsort()).short())
@@ -113,11 +123,14 @@ class _Search:
         if np.ptp(steps, axis=0).max() < 1e-10:
             # What differences remain are rounding, or a jump between two layouts of the grid.
             self.spread = 0.0
-        if lowest >= best:
+        return self._keep_better(steps[order[0]], lowest, best)
+
+    def _keep_better(self, step: np.ndarray, loss: float, best: float) -> float:
+        if loss >= best:
             return best
-        self.best = steps[order[0]]
-        assign(self.parameters, self._values(self.best))
-        return float(lowest)
+        self.best = step
+        assign(self.parameters, self._values(step))
+        return float(loss)
 
     def state(self) -> dict[str, Any]:
         """Plain data. The strategy is not stored but replayed, from the seed and each generation's order."""
@@ -206,5 +219,5 @@ def _library() -> Any:
         with _quiet():
             import cma
     except ImportError:
-        raise InputError('CMA-ES needs the cma extra; run pip install ".[cma]" in the clone of torchdpp') from None
+        raise missing_extra("cma", "CMA-ES") from None
     return cma

@@ -19,6 +19,7 @@ from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import flag, one_of, positive_number, repeated_rows, whole_number
 from torchdpp.training.baseline import poisson_log_likelihood, shows_repulsion
 from torchdpp.training.datamodule import RealizationDataModule
+from torchdpp.training.deadline import Deadline
 from torchdpp.training.journal import Journal, Progress
 from torchdpp.training.module import DPPModule, require_one_batch
 from torchdpp.training.monitor import history_row
@@ -27,7 +28,7 @@ from torchdpp.training.options import trainer_options
 from torchdpp.training.result import FitResult
 from torchdpp.training.rounds import Rounds
 from torchdpp.training.scores import Scores, scores_of
-from torchdpp.training.shortfall import gap_shortfall, optimizer_shortfall
+from torchdpp.training.shortfall import gap_shortfall, limit_shortfall, optimizer_shortfall
 from torchdpp.training.start import started
 from torchdpp.training.stochastic import BATCH_SIZE, StepData, StochasticModule
 from torchdpp.training.team import Team, team_for
@@ -84,7 +85,9 @@ def fit(
         log: A CSV file for the bounds at each epoch.
         checkpoint: A file that is written every few seconds, on Ctrl-C and at the end.
         resume: Continue from the checkpoint, as if the fit had not stopped.
-        trainer: Further arguments for Lightning's ``Trainer``, such as ``callbacks`` or ``max_time``.
+        trainer: Further arguments for Lightning's ``Trainer``, such as ``callbacks``. Its ``max_time`` limits
+            this whole call, and may end an epoch early. The start, a refinement under way and the final bounds
+            still run.
             ``{"devices": 2, "strategy": "ddp"}`` splits the realizations and the items among two processes.
 
     Example:
@@ -104,6 +107,7 @@ def fit(
     one_of(start, "start", ("data", "model"))
     refine, resume = flag(refine, "refine"), flag(resume, "resume")
     options, probe = trainer_options(trainer, model.measure.center.device)
+    deadline = Deadline(options.pop("max_time", None))
     with team_for(probe) as team, torch.inference_mode(False), torch.enable_grad():
         data = (StepData if stochastic else RealizationDataModule)(
             _checked(model, realizations, "realization"),
@@ -116,7 +120,7 @@ def fit(
         require_one_batch(optimizer, data._batch_count())
         require_room(list(map(len, data.realizations)), data.batch_size)
         require_rank(kernel_function(model), data.realizations)
-        rounds = Rounds(module, data, options, gap, refine)
+        rounds = Rounds(module, data, options, gap, refine, deadline)
         if team.seat.rank:
             rounds.muster(team)
             return rounds.follow(team.seat, team)
@@ -155,14 +159,18 @@ class _Search:
         terms = [gap, self.limit, rounds.gigabytes]
         rounds.muster(self.team)
         self.journal.begin_round(model, state)
+        deadline, scores, is_unfinished = rounds.deadline, None, False
         while True:
             refusal = None
-            if not state.settled and state.epoch < self.max_epochs:
+            if not state.settled and state.epoch < self.max_epochs and not deadline.has_passed():
                 refusal = rounds.lead(self.team, model, state, self.journal, self.max_epochs - state.epoch)
-            scores = scores_of(model, data)
+                scores = None
+            scores = scores_of(model, data) if scores is None else scores
             total = scores.train.sum()
             may_refine = rounds.refine and state.settled and state.round < _MOST_ROUNDS and state.hopeless != terms
             if total.gap <= gap or not may_refine:
+                break
+            if is_unfinished := deadline.has_passed():
                 break
             finer = self._refined(model)
             finer_scores = scores_of(finer, data)
@@ -172,7 +180,11 @@ class _Search:
             if not reached <= max((0.5 if hopeless else 0.8) * total.gap.item(), gap):
                 break
             model, state = finer, _begin(finer, state.next_round(terms if hopeless else None), finer_scores)
+            scores = finer_scores
             self.journal.begin_round(model, state)
+        if limit := self._limit_reached(state, is_unfinished):
+            stopped = limit_shortfall(state, limit, self.journal.can_resume)
+            return _result(model, data, scores, state, stopped, at_optimum=False)
         # Stochastic steps stop polishing far below the gap reached, and are not to be blamed for that.
         slack = max(gap, total.gap.item()) if rounds.module.method == "stochastic" else gap
         unsettled = optimizer_shortfall(model, data, slack, state, rounds.module.method, refusal)
@@ -180,6 +192,16 @@ class _Search:
             unsettled += f"; and the gap is {total.gap:.3g}, not {gap:.3g}"
         shortfall = unsettled or gap_shortfall(model, total, gap, len(data.realizations), rounds.refine)
         return _result(model, data, scores, state, shortfall, at_optimum=unsettled is None)
+
+    def _limit_reached(self, state: Progress, is_unfinished: bool) -> str | None:
+        """The limit that has left work undone, if one has."""
+        if not state.settled and state.epoch >= self.max_epochs:
+            return f"max_epochs ({self.max_epochs})"
+        # Where these two stall, it takes steps of L-BFGS to tell whether that is the optimum.
+        is_unchecked = self.rounds.module.method in ("adam", "stochastic")
+        if (is_unfinished or is_unchecked or not state.settled) and self.rounds.deadline.has_passed():
+            return f"trainer.max_time ({self.rounds.deadline.seconds:g} s)"
+        return None
 
     def _refined(self, model: VariationalDPP, at_least: float = 0.0) -> VariationalDPP:
         # Half the gap leaves the parameters room to move.

@@ -71,6 +71,10 @@ class Journal:
         self._latest: tuple[Progress, dict[str, Any] | None] | None = None
         self._next_write = -float("inf")
 
+    @property
+    def can_resume(self) -> bool:
+        return self._checkpoint is not None
+
     def identify(self, model: VariationalDPP, realizations: Sequence[Tensor], options: dict[str, Any]) -> None:
         """Note what a checkpoint must have in common with the fit that resumes it."""
         if self._checkpoint is None:

@@ -1,6 +1,7 @@
 """The callback that records each epoch of a round and decides when the optimizer has settled."""
 
 import math
+from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.distributed import sharing_items
+from torchdpp.training.deadline import Deadline
 from torchdpp.training.journal import Journal, Progress
 from torchdpp.variational.model import VariationalDPP, inducing_shape
 
@@ -23,18 +25,22 @@ class Monitor(pl.Callback):
         journal: Told of each epoch.
         gap: The gap that the fit is to meet.
         will_refine: Whether another round follows if it is not met.
+        deadline: It stops the trainer too, if need be within a step.
     """
 
     # How often a learning rate is lowered before a stall ends the round, and by what factor.
     decays, decay = 4, 0.3
 
-    def __init__(self, progress: Progress, journal: Journal, gap: float, will_refine: bool) -> None:
+    def __init__(self, progress: Progress, journal: Journal, gap: float, will_refine: bool, deadline: Deadline) -> None:
         self.progress, self.journal, self.gap, self.will_refine = progress, journal, gap, will_refine
+        self.deadline, self.is_cut_short = deadline, False
         self.refusal: str | None = None
 
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        optimizer: Any = trainer.optimizers[0]
+        optimizer.out_of_time = partial(self._cuts_short, trainer)
         if self.progress.optimizer is not None:
-            trainer.optimizers[0].load_state_dict(self.progress.optimizer)
+            optimizer.load_state_dict(self.progress.optimizer)
         # The share of the gap that is still worth gaining. CMA-ES takes very long to place free points exactly,
         # and with thousands of parameters the last digits are many small gains that mean nothing.
         learned = sum(part.numel() for part in module.model.parameters() if part.requires_grad)
@@ -49,7 +55,7 @@ class Monitor(pl.Callback):
         loss, total, size = module._best
         self.loss, self.size = self.loss + loss * size, size
         self.train += torch.stack([total.lower, total.upper]).cpu()
-        stop_together(trainer)
+        self._after_batch(trainer, batch_idx)
 
     def on_validation_batch_end(
         self,
@@ -68,6 +74,33 @@ class Monitor(pl.Callback):
         optimizer: Any = trainer.optimizers[0]
         progress.epoch += 1
         progress.history.append(history_row(module.model, progress, self.train, self.validation))
+        # Part of an epoch says nothing about whether a whole one would gain.
+        if not self.is_cut_short:
+            self._judge(trainer, module, optimizer)
+        if self._is_late(trainer):
+            trainer.should_stop = True
+        _stop_together(trainer)
+        progress.optimizer, self.refusal = optimizer.state_dict(), optimizer.refusal
+        # Only the first process writes, and the others must hear if it cannot.
+        with sharing_items(trainer.world_size > 1):
+            self.journal.keep(module.model, progress)
+
+    def _after_batch(self, trainer: pl.Trainer, batch_idx: int) -> None:
+        if batch_idx + 1 < trainer.num_training_batches and self._cuts_short(trainer):
+            trainer.should_stop = True
+        _stop_together(trainer)
+
+    def _is_late(self, trainer: pl.Trainer) -> bool:
+        """By the first process's clock, so that all stop at the same evaluation."""
+        return self.deadline.seconds is not None and trainer.strategy.broadcast(self.deadline.has_passed())
+
+    def _cuts_short(self, trainer: pl.Trainer) -> bool:
+        """Whether to leave out the rest of the epoch."""
+        self.is_cut_short = self.is_cut_short or self._is_late(trainer)
+        return self.is_cut_short
+
+    def _judge(self, trainer: pl.Trainer, module: Any, optimizer: Any) -> None:
+        progress = self.progress
         progress.stalls = 0 if self.loss < progress.best_loss - self._tolerance() else progress.stalls + 1
         if not progress.stalls:
             progress.best_loss = self.loss
@@ -77,11 +110,6 @@ class Monitor(pl.Callback):
             # A wide population seldom beats the best point, however far that is from the optimum.
             elif module.method != "cma" or optimizer.spread * self.size <= self._tolerance():
                 progress.settled = trainer.should_stop = True
-        stop_together(trainer)
-        progress.optimizer, self.refusal = optimizer.state_dict(), optimizer.refusal
-        # Only the first process writes, and the others must hear if it cannot.
-        with sharing_items(trainer.world_size > 1):
-            self.journal.keep(module.model, progress)
 
     def _slow_down(self, optimizer: Any) -> None:
         self.progress.stalls, self.progress.decays = 0, self.progress.decays + 1
@@ -94,7 +122,7 @@ class Monitor(pl.Callback):
         return max(self.share * min(self.gap, 0.01), (1e-2 if self.will_refine and gap > self.gap else 1e-3) * gap)
 
 
-def stop_together(trainer: pl.Trainer) -> None:
+def _stop_together(trainer: pl.Trainer) -> None:
     """A user's callback may ask one process alone to stop."""
     trainer.should_stop = trainer.strategy.reduce_boolean_decision(trainer.should_stop, all=False)
 

@@ -49,11 +49,15 @@ class BlockOptimizer(torch.optim.Optimizer):
         method: ``"lbfgs"`` or ``"adam"``.
         lr: Adam's learning rate, or the first trial of L-BFGS's line search.
         iterations: L-BFGS iterations for each block in a step.
+
+    Attributes:
+        out_of_time: Asked before each evaluation but a step's first. Once true, the step ends at its best point.
     """
 
     def __init__(self, blocks: Sequence[Sequence[Coordinate]], method: str, lr: float, iterations: int) -> None:
         self.blocks = [_Block(block, method) for block in blocks]
         self.method, self.iterations = method, iterations
+        self.out_of_time: Callable[[], bool] = lambda: False
         super().__init__([{"params": [item.parameter for item in block]} for block in blocks], {"lr": lr})
 
     @property
@@ -70,21 +74,25 @@ class BlockOptimizer(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         if closure is None:
             raise InputError("this optimizer needs a closure that evaluates the loss")
-        before = self.blocks[0].last
+        before, loss = self.blocks[0].last, None
         for block, group in zip(self.blocks, self.param_groups, strict=True):
+            if loss is not None and self.out_of_time():
+                break
             for inner in block.inner.param_groups:
                 inner["lr"] = group["lr"]
             block.refusal = None
             if not self.is_evaluated:
                 block.last = None
             if self.method == "adam":
-                loss = block.iterate(closure)
+                loss = block.iterate(closure, self.out_of_time)
                 continue
             if len(self.blocks) > 1:
                 # The other block has moved, so the remembered curvature is of another function.
                 block.inner.state.clear()
-            for _ in range(self.iterations):
-                loss = block.iterate(closure)
+            for iteration in range(self.iterations):
+                if iteration and self.out_of_time():
+                    break
+                loss = block.iterate(closure, self.out_of_time)
                 if not any(step.any() for step in block.steps):
                     # Otherwise the same fruitless direction would be tried for ever.
                     block.inner.state.clear()
@@ -138,7 +146,7 @@ class _Block:
         self.last: _Evaluation | None = None
         self.refusal: str | None = None
 
-    def iterate(self, closure: Callable[[], Any]) -> float:
+    def iterate(self, closure: Callable[[], Any], out_of_time: Callable[[], bool]) -> float:
         """One iteration of the inner optimizer; returns the loss before it."""
         starts = [parameter.detach().clone() for parameter in self.parameters]
         first: _Outcome | None = None
@@ -148,7 +156,7 @@ class _Block:
             if first is None:
                 first = outcome = self._evaluate(closure, starts)
             else:
-                tried = self._try(closure, starts)
+                tried = None if out_of_time() else self._try(closure, starts)
                 outcome = self._rebuff(*first) if tried is None else self._steadied(first, tried)
             change, gradients = outcome[0] - first[0], outcome[1]
             if isinstance(self.inner, torch.optim.LBFGS):

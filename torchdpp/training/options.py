@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
 import pytorch_lightning as pl
@@ -30,6 +31,8 @@ def trainer_options(given: Mapping[str, Any] | None, device: torch.device) -> tu
     for name in options:
         if name == "max_epochs" or name not in inspect.signature(pl.Trainer).parameters:
             raise InputError(f"fit cannot pass {name!r} to Lightning's Trainer")
+    if not isinstance(limit := options.get("max_time"), str | timedelta | dict | None):
+        raise InputError(f"trainer.max_time must be DD:HH:MM:SS, a timedelta or a dict of its arguments, not {limit!r}")
     defaults: dict[str, Any] = {
         "accelerator": device.type,
         "devices": 1 if device.index is None else [device.index],

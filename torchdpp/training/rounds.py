@@ -14,6 +14,7 @@ import torch
 from torchdpp.measures.subsets import detached
 from torchdpp.numerics.memory import affordable_floats, memory_limit
 from torchdpp.training.datamodule import RealizationDataModule
+from torchdpp.training.deadline import Deadline
 from torchdpp.training.journal import Journal, Progress, digest_of
 from torchdpp.training.lightning import contained
 from torchdpp.training.module import DPPModule
@@ -34,6 +35,7 @@ class Rounds:
     options: dict[str, Any]
     gap: float
     refine: bool
+    deadline: Deadline
     gigabytes: float = field(default_factory=lambda: affordable_floats() * 8 / 1e9)
     dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
 
@@ -78,11 +80,12 @@ class Rounds:
         parts = module.model.state_dict(keep_vars=True).items()
         shapes = [(name, value.shape, value.requires_grad) for name, value in parts if not name.startswith("inducing.")]
         settings = (module.method, module.schedule, module.learning_rate, data.batch_size, data.seed)
+        aims = (self.gap, self.refine, self.deadline.seconds)
         seat.require_same(
             {
                 "realizations": (digest_of(data.realizations), digest_of(data.validation)),
                 "parameters": shapes,
-                "options": (*settings, getattr(module, "item_batch_size", None), self.gap, self.refine),
+                "options": (*settings, getattr(module, "item_batch_size", None), *aims),
             }
         )
 
@@ -96,7 +99,7 @@ class Rounds:
         epochs: int,
     ) -> str | None:
         judge = StochasticMonitor if isinstance(self.module, StochasticModule) else Monitor
-        monitor, device = judge(progress, journal, self.gap, will_refine=self.refine), model.measure.center.device
+        monitor, device = judge(progress, journal, self.gap, self.refine, self.deadline), model.measure.center.device
         self.module.model, self.data._epochs_before = model, progress.epoch
         options = self.options | seat.trainer_options()
         options.update(max_epochs=epochs, callbacks=[*options["callbacks"], monitor])

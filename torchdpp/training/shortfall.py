@@ -15,6 +15,13 @@ from torchdpp.training.optimizer import BlockOptimizer
 from torchdpp.variational.model import VariationalDPP, describe_inducing, kernel_function, rough_trace
 from torchdpp.variational.numerator import log_numerator
 
+GO_ON = "go on with resume=true"
+
+
+def limit_shortfall(state: Progress, limit: str, can_resume: bool) -> str:
+    """For a fit that ``limit`` ended."""
+    return f"the fit stopped at epoch {state.epoch}, on reaching {limit}; raise it{f', and {GO_ON}' * can_resume}"
+
 
 def optimizer_shortfall(
     model: VariationalDPP, data: RealizationDataModule, gap: float, state: Progress, method: str, refusal: str | None

@@ -21,7 +21,7 @@ from torchdpp.numerics.inputs import whole_number
 from torchdpp.training.coordinates import Coordinate, coordinates_of
 from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.module import DPPModule
-from torchdpp.training.monitor import Monitor, stop_together
+from torchdpp.training.monitor import Monitor
 from torchdpp.training.optimizer import BlockOptimizer, assign
 from torchdpp.training.scores import scores_of, together
 from torchdpp.variational.model import VariationalDPP, kernel_function
@@ -230,7 +230,7 @@ class StochasticMonitor(Monitor):
             self.averaged += 1
             for mean, value in zip(self.means, self.learned, strict=True):
                 mean.lerp_(value, 1 / self.averaged)
-        stop_together(trainer)
+        self._after_batch(trainer, batch_idx)
 
     @torch.no_grad()
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
