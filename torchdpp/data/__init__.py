@@ -3,7 +3,7 @@
 A file becomes a ``table`` through ``files``: ``text`` or ``binary`` gives its cells, and ``layout`` finds the header.
 ``cells``, ``names``, ``notation`` and ``ids`` say what the cells mean. Three families of readers build on that:
 
-- points: ``patterns``, with ``coordinates``, ``spatstat`` and ``groups``;
+- points: ``patterns``, with ``coordinates``, ``spatstat``, ``groups`` and ``doubts``;
 - baskets: ``subsets``, with the ``basket_`` files and ``catalog``;
 - items: ``features``, and ``candidates`` with ``verbatim``.
 """

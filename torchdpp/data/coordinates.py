@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchdpp.data.cells import folded, listed, shown
+from torchdpp.data.doubts import FOR_BASKETS, names_baskets, pooling_notes
 from torchdpp.data.groups import Points
 from torchdpp.data.names import axis_of, is_degrees, is_identifier
 from torchdpp.data.notation import read_numbers, rough_numbers
@@ -37,6 +38,10 @@ def table_points(
 
     owners, labels, groups = _split(table, by_realization, by_group)
     unused = [column for column in free if column not in axes]
+    if columns is None and names_baskets(table.names):
+        table.notes.append(f"The columns name baskets and items; {FOR_BASKETS}.")
+    realized = by_realization is not None or bool(table.sizes)
+    table.notes += pooling_notes(table, unused, owners, realized, grouped=by_group is not None)
 
     def hint(earlier: int, later: int) -> str:
         column = _dividing_column(table, unused, earlier, later) if by_realization is None else None

@@ -22,6 +22,15 @@ _CODE = re.compile(
     r"|(?:.* )?(?:created|updated|modified|published|posted) (?:at|on|time|utc)"
     r"|(?:last )?(?:created|updated|modified|published|posted)"
 )
+_PATTERN = re.compile(
+    r"(?:.* )?(?:(?:sub)?plot|site|stand|quadrat|transect|block|region|pattern|reali[sz]ation|rep(?:licate)?|sample"
+    r"|subject|patient|animal|specimen|slide|section|image|frame|trial|run|group|year|census)"
+    r"(?: ?(?:id|no|nr|num|number|code|name))?"
+)
+_MEASUREMENT = re.compile(
+    r"(?:.* )?(?:dbh|diam(?:eter)?|radius|height|length|width|depth|size|area|volume|weight|mass|age|intensity"
+    rf"|elevation|count)(?: (?:{_UNIT}))?"
+)
 _KEY = r"(?: ?(?:id|no|nr|num|number|code|key))"
 _BASKET = (
     "basket|cart|order|transaction|trans|txn|invoice|receipt|bill|registry|session|subset|set|realization|playlist"
@@ -72,6 +81,16 @@ def is_code(name: str) -> bool:
 def is_score(name: str) -> bool:
     """Whether the name is like "bm25_score", "relevance" or "quality"."""
     return _SCORE.fullmatch(_camel_words(name)) is not None
+
+
+def is_pattern(name: str) -> bool:
+    """Whether the name is like "plot", "subject_id" or "Image no"."""
+    return _PATTERN.fullmatch(_camel_words(name)) is not None
+
+
+def is_measurement(name: str) -> bool:
+    """Whether the name is like "dbh", "Height (m)" or "cell_area"."""
+    return _MEASUREMENT.fullmatch(_words(name)) is not None
 
 
 def in_role(role: str, names: Sequence[str]) -> list[int]:

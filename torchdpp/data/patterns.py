@@ -6,10 +6,12 @@ from typing import Any
 
 from torchdpp.data.binary import frame_table, is_frame, read_r_object
 from torchdpp.data.coordinates import table_points
+from torchdpp.data.doubts import as_baskets
 from torchdpp.data.files import check_selectors, open_file, read_table
 from torchdpp.data.groups import PatternGroup, gather
 from torchdpp.data.options import Options, as_name, as_names
 from torchdpp.data.spatstat import spatstat_points
+from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.numerics.inputs import flag
 from torchdpp.windows import BoxWindow
 
@@ -51,7 +53,8 @@ def read_patterns(
         name: The name of an object in an ``.rda`` file.
 
     Returns:
-        The groups in order of first appearance; just one if there are none.
+        The groups in order of first appearance; just one if there are none. Read their ``notes``, which tell of
+        a left-out column that may mark separate patterns.
 
     Raises:
         InputError: With one line that names the file, the cause, and the line or row if there is one.
@@ -76,9 +79,9 @@ def read_patterns(
         labels=[realization, group],
     )
 
-    file = open_file(path)
+    file, table = open_file(path), None
+    check_selectors(file, options)
     if file.format == "rda":
-        check_selectors(file, options)
         source, value = read_r_object(file.data, file.source, options)
         if not is_frame(value):
             points = spatstat_points(
@@ -86,7 +89,13 @@ def read_patterns(
             )
             return gather(points, box, drop_duplicates)
         table = frame_table(source, value)
-    else:
-        table = read_table(file, options)
-    points = table_points(table, columns=names, realization=realization, group=group, decimal=options.decimal)
-    return gather(points, box, drop_duplicates)
+    try:
+        table = read_table(file, options) if table is None else table
+        points = table_points(table, columns=names, realization=realization, group=group, decimal=options.decimal)
+        return gather(points, box, drop_duplicates)
+    except InputError as error:
+        # Whoever names the coordinates means points.
+        is_doubtful = names is None and not isinstance(error, MemoryLimitError)
+        if is_doubtful and (better := as_baskets(error, file, table, options)):
+            raise better from error
+        raise

@@ -1,0 +1,86 @@
+"""What is said of a file that may not be what it was read as."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+RNG = np.random.default_rng(0)
+XY = RNG.random((90, 2)).round(6)
+PLOTS = np.repeat(["north", "south", "east"], 30)
+SPECIES = RNG.choice(["oak", "ash"], 90)
+
+
+def table(**columns):
+    return pd.DataFrame(columns | {"x": XY[:, 0], "y": XY[:, 1]}).to_csv(index=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        ("plot", PLOTS),
+        ("plot", np.repeat([1, 2, 3], 30)),
+        ("plot", ["a"] * 88 + ["b", "c"]),
+        ("imageId", RNG.permutation(90) % 30),
+        ("parcelle", PLOTS),
+        ("parcelle", np.repeat(np.arange(18), 5)),
+        ("t", np.repeat([0.5, 1.5], 45)),
+    ],
+)
+def test_a_column_that_may_mark_patterns_is_named_first(read, name, labels):
+    group = read(table(species=SPECIES, **{name: labels}))
+    (note,) = group.notes
+    assert f"data.realization={name}, or data.group={name} " in note and "'species' (2 values)" in note
+    assert [pattern.tolist() for pattern in group.realizations] == [XY.tolist()]
+
+
+def test_labels_in_no_order_count_too_and_are_quoted_for_the_shell(read):
+    assert "data.realization='my code'" in read(table(**{"my code": np.arange(90) % 3})).notes[0]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"id": np.arange(90)},
+        {"tag": [f"t{number}" for number in range(90)]},
+        {"plot": ["a"] * 90},
+        {"value": RNG.random(90)},
+        {"value": RNG.integers(1, 6, 90) / 10},
+        {"value": RNG.integers(10, 30, 90)},
+        {"Height (m)": np.repeat([4, 5, 6], 30)},
+        {"remark": [""] * 84 + ["dead"] * 6},
+    ],
+)
+def test_other_columns_get_no_note(read, columns):
+    assert read(table(**columns)).notes == ()
+
+
+def test_only_what_splits_the_chosen_patterns_is_named(read):
+    assert read(table(plot=PLOTS, species=SPECIES, site=PLOTS == "east"), realization="plot").notes == ()
+    (note,) = read(table(plot=PLOTS, year=np.arange(90) % 2), realization="plot").notes
+    assert "data.group=year" in note and "data.realization" not in note
+    (note,) = read(table(plot=PLOTS, site=["a"] * 90), group="site").notes
+    assert note.endswith("add data.realization=plot.")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "bread,coffee,apple\nmilk,bread,tea,plum\nbread\n",
+        "tea milk\ncoffee milk sugar\ntea\n",
+        "tea,milk\njam,tea\nmilk,jam\n",
+        "1 5 7\n2 3\n4\n1 2 3 9\n",
+        "order_id,product,qty\n1000,bread,1\n1000,tea,1\n1001,milk,1\n",
+    ],
+)
+def test_baskets_are_told_from_points(refusal, text):
+    message = refusal(text)
+    assert "data=subsets" in message and "decimal commas" not in message
+
+
+def test_baskets_that_pass_for_points_get_a_note(read):
+    assert "data=subsets" in read("order,item\n10,7\n10,3\n11,5\n").notes[-1]
+
+
+@pytest.mark.parametrize("text", ["x,y\n1,5,2\n3,4\n1,2,3,4\n", "0.5,1.5\n2.5\n1.5,2.5\n", "x,y\na,b\nc,d\n"])
+def test_faulty_points_are_not_called_baskets(refusal, text):
+    assert "data=subsets" not in refusal(text)
