@@ -32,11 +32,40 @@ hydra:
   help:
     app_name: torchdpp fit
     header: |
-      Fit a determinantal point process to point patterns; with no overrides, to the shipped caveolae.
+      Fit a determinantal point process to point patterns or baskets; with no overrides, to the shipped caveolae.
 
         torchdpp fit data.path=trees.csv 'data.window=[[0,56],[0,38]]' output_dir=out
+        torchdpp fit data=subsets data.path=baskets.csv
+        torchdpp fit --multirun kernel=gaussian,rational_quadratic
         torchdpp fit process=matern process.nu=1
         torchdpp fit process=all
 
       A kernel, measure or process parameter that is given a value is held fixed.
     footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.
+    # Hydra's own would list every command's groups.
+    template: |
+      ${hydra.help.header}
+      Main keys, as key=value
+        data.path           A table with a row for each point; with data=subsets, a file of baskets
+        data.window         [[lower,upper],...]: the box in which points could have been seen
+        data.realization    The column that tells separate patterns apart, such as plots; they share one model
+        data.group          The column whose every value gets a model of its own
+        data.holdout_every  5 scores every fifth pattern or basket, and does not train on it
+        kernel, process     The model: a kernel within the window, or else a stationary process
+        gap                 The widest interval to accept on the log-likelihood
+        trainer.max_time    A limit for each fit, as DD:HH:MM:SS
+        output_dir          Where to write; resume=true goes on there, and overwrite=true starts anew
+
+      Groups, as group=option
+        data: points, subsets
+        kernel: embedding, gaussian, low_rank, matern, rational_quadratic
+        measure: counting, gaussian, uniform
+        inducing: auto, exact, free, grid
+        optimizer: adam, cma, lbfgs, stochastic
+        trainer: default
+        process: all, bessel, cauchy, circular, gaussian, generalized_gamma, matern, power_exponential
+
+      All keys, under the options now chosen
+
+      $CONFIG
+      ${hydra.help.footer}

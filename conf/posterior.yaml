@@ -49,3 +49,24 @@ hydra:
       A kernel or measure parameter that is given a value is held fixed.
       This command needs the posterior extra (ArviZ).
     footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.
+    # Hydra's own would list every command's groups.
+    template: |
+      ${hydra.help.header}
+      Main keys, as key=value
+        data.path         A table with a row for each point; with data=subsets, a file of baskets
+        data.window       [[lower,upper],...]: the box in which points could have been seen
+        data.realization  The column that tells separate patterns apart, such as plots; they share one model
+        data.group        The column whose every value gets a model of its own
+        prior.NAME        A parameter's prior; auto is a wide one at the data's scale
+        steps, chains     The draws to keep from each chain, and how many chains
+        output_dir        Where to write; resume=true goes on there, and overwrite=true starts anew
+
+      Groups, as group=option
+        data: points, subsets
+        kernel: gaussian, matern, rational_quadratic
+        measure: counting, gaussian, uniform
+
+      All keys, under the options now chosen
+
+      $CONFIG
+      ${hydra.help.footer}

@@ -40,3 +40,25 @@ hydra:
         torchdpp sample data.path=items.csv kernel=cosine size=5
         torchdpp sample process=gaussian process.intensity=100 process.alpha=0.05 'window=[[0,1],[0,1]]'
     footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.
+    # Hydra's own would list every command's groups.
+    template: |
+      ${hydra.help.header}
+      Main keys, as key=value
+        model                A model.pt that fit wrote; group picks one of several
+        data.path            In place of a model, a table or array with a row of features for each item
+        count                How many draws
+        size, expected_size  The items in every draw, or on average
+        include, exclude     Ids that every draw holds, or lacks
+        basket, top          In place of draws, rank the top candidates for this basket's next item
+        window               [[lower,upper],...]: the box in which to draw a stationary process
+        output_dir           Where to write; overwrite=true moves earlier results aside
+
+      Groups, as group=option
+        data: features
+        kernel: cosine, gaussian, linear, matern, rational_quadratic
+        process: bessel, cauchy, circular, gaussian, generalized_gamma, matern, power_exponential
+
+      All keys, under the options now chosen
+
+      $CONFIG
+      ${hydra.help.footer}

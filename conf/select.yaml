@@ -28,3 +28,23 @@ hydra:
         torchdpp select data.path=results.csv 'data.columns=[emb_*]' data.score=relevance output=top.csv
         torchdpp select data.path=sites.csv kernel=gaussian method=sample seed=1
     footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.
+    # Hydra's own would list every command's groups.
+    template: |
+      ${hydra.help.header}
+      Main keys, as key=value
+        data.path     A table or array with a row for each item
+        data.columns  Its features, with * and ? as wildcards; by default the numeric columns
+        size          How many rows to pick
+        data.score    A column of scores; higher is better
+        score_weight  How much the scores count against diversity; 0 ignores them
+        method        greedy, or sample for a random draw
+        output        The table to write; by default selected.csv in output_dir
+
+      Groups, as group=option
+        data: features
+        kernel: cosine, gaussian, linear, matern, rational_quadratic
+
+      All keys, under the options now chosen
+
+      $CONFIG
+      ${hydra.help.footer}

@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -8,11 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from gpytorch import kernels
 from omegaconf import OmegaConf
 from oracles import hard_core, shared_file
 
 import torchdpp as td
 from torchdpp.cli.main import main
+from torchdpp.cli.models import kernel_name
 
 UNIT = "data.window=[[0,1],[0,1]]"
 SCALED = ["kernel._target_=gpytorch.kernels.ScaleKernel", "+kernel.base_kernel._target_=gpytorch.kernels.RBFKernel"]
@@ -178,6 +181,44 @@ def test_each_job_of_a_sweep_has_its_own_folder_and_a_failure_stops_no_other(cap
     assert files() == before and "holds earlier results" in capsys.readouterr().err
 
 
+def test_a_sweep_names_its_kernels_and_ends_with_a_table(capsys):
+    write("few.csv", "x,y", POINTS[:7])
+    sweep = ["kernel=gaussian,rational_quadratic", "data.path=points.csv,few.csv,gone.csv", "trainer.max_epochs=1"]
+    assert main(["fit", "--multirun", *sweep, UNIT, "inducing.refine=false", "output_dir=out"]) == 2
+    summaries, table = capsys.readouterr().out.split("Jobs of the sweep\n")
+    assert re.findall(r"^  kernel +(.*)", summaries, re.M) == ["gaussian"] * 2 + ["rational_quadratic"] * 2
+    header, *rows, gone, also_gone, warning = table.splitlines()
+    assert header.split() == ["data", "job", "overrides", "log-likelihood", "converged"]
+    assert [row.split()[:2] for row in rows] == [["1", "0"], ["1", "3"], ["2", "1"], ["2", "4"]]
+    for row in rows:
+        (entry,) = fits_in(f"out/{row.split()[1]}")
+        lower, upper = json.loads(re.search(r"\[.*\]", row)[0])
+        assert lower <= entry["log_likelihood"]["lower"] < lower + 1e-3 and upper >= entry["log_likelihood"]["upper"]
+        assert f"kernel={entry['kernel']} " in row and row.endswith("NO") and "max_epochs" not in row
+    assert gone.endswith("failed") and also_gone.endswith("failed") and "other data" in warning
+
+
+def test_a_nested_kernel_is_named_whole():
+    kernel = kernels.ScaleKernel(kernels.MaternKernel(1.5) + kernels.RBFKernel())
+    assert kernel_name(kernel) == "ScaleKernel(AdditiveKernel(matern(nu=1.5), gaussian))"
+
+
+def test_a_time_limit_says_how_to_go_on(capsys):
+    (stopped,) = fit("data.path=points.csv", UNIT, "trainer.max_time=00:00:00:00")
+    assert not stopped["converged"] and "trainer.max_time (0 s)" in stopped["message"]
+    assert "output_dir=out resume=true" in capsys.readouterr().out
+    assert fit("data.path=points.csv", UNIT, "resume=true")[0]["converged"]
+
+
+@pytest.mark.parametrize("command", ["fit", "posterior steps=20 warmup=0 chains=1"])
+def test_pooled_plots_get_a_note(command, capsys):
+    if "posterior" in command:
+        pytest.importorskip("arviz")
+    write("plots.csv", "plot,x,y", [("ab"[index // 6], *point) for index, point in enumerate(POINTS)])
+    assert main([*command.split(), "data.path=plots.csv", UNIT]) == 0
+    assert re.search("Note: .*data.realization=plot, or data.group=plot", capsys.readouterr().out)
+
+
 def test_ctrl_c_leaves_a_checkpoint_that_resumes():
     overrides = ["data.path=points.csv", UNIT, "optimizer=adam", "trainer.max_epochs=200"]
     process = subprocess.Popen(
@@ -207,6 +248,7 @@ def test_ctrl_c_leaves_a_checkpoint_that_resumes():
         ("x,y\n1,2\n3,4\n1,2\n", [], "data.drop_duplicates=true"),
         ("x,y\n0.1,0.2\n3,0.4\n", [UNIT], "line 3"),
         ("x;y\n1,234;2,345\n3,456;4,567\n", [], "ambiguous"),
+        ("tea,milk\ntea,jam,bread\nmilk\n", [], "add data=subsets"),
         ("x,y\n0.1,0.2\n", [UNIT], "has two points"),
         (None, ["memory_limit_gb=0.00002"], "memory_limit_gb"),
         (None, ["data.window=[0,1,0,1]"], "[lower, upper]"),

@@ -26,24 +26,25 @@ from torchdpp.errors import InputError
 from torchdpp.numerics.distributed import is_known_to_all
 from torchdpp.training.options import trainer_options
 from torchdpp.training.result import FitResult
+from torchdpp.training.shortfall import GO_ON
 from torchdpp.training.team import team_for
 
 _PRODUCTS = ("result.json", "model.pt", "report.png", "log.csv", "log-[0-9]*.csv", CHECKPOINTS)
 _WROTE = "Wrote result.json, model.pt, config.yaml and report.png to {}"
 
 
-def run(settings: dict[str, Any]) -> None:
+def run(settings: dict[str, Any]) -> list[dict[str, Any]]:
+    """Returns the entries of ``result.json``."""
     folder = job_folder(settings["output_dir"])
     if process_of(settings) is None:
         refuse_given(
             settings, "fit", ["estimator"], "applies to a stationary model; choose one, as in process=gaussian"
         )
-        _run_variational(settings, folder)
-    else:
-        _run_stationary(settings, folder)
+        return _run_variational(settings, folder)
+    return _run_stationary(settings, folder)
 
 
-def _run_stationary(settings: dict[str, Any], folder: Path) -> None:
+def _run_stationary(settings: dict[str, Any], folder: Path) -> list[dict[str, Any]]:
     job = SpatialJob(settings)
     print_notes(job.notes)
     with claimed(folder, _PRODUCTS, settings):
@@ -51,9 +52,10 @@ def _run_stationary(settings: dict[str, Any], folder: Path) -> None:
         _save(folder, [fit.model for fit in fits], entries)
         write_picture(folder / "report.png", job.figure(fits))
     print(_WROTE.format(folder))
+    return entries
 
 
-def _run_variational(settings: dict[str, Any], folder: Path) -> None:
+def _run_variational(settings: dict[str, Any], folder: Path) -> list[dict[str, Any]]:
     _, probe = trainer_options(_for_lightning(settings), torch.device("cpu"))
     rank = 0
     try:
@@ -63,8 +65,8 @@ def _run_variational(settings: dict[str, Any], folder: Path) -> None:
                 # A process that a launcher started, other than the first, neither writes nor prints.
                 for task in prepare(settings).tasks:
                     _fit(task, settings)
-            else:
-                _lead(settings, folder)
+                return []
+            return _lead(settings, folder)
     except (InputError, ConnectionError) as error:
         # The first process reports all that it can know of.
         if rank and (isinstance(error, ConnectionError) or is_known_to_all(error)):
@@ -78,7 +80,7 @@ def _run_variational(settings: dict[str, Any], folder: Path) -> None:
         raise
 
 
-def _lead(settings: dict[str, Any], folder: Path) -> None:
+def _lead(settings: dict[str, Any], folder: Path) -> list[dict[str, Any]]:
     require_checkpoint(folder, settings)
     job = prepare(settings)
     suffixes = group_suffixes(folder, len(job.tasks), settings)
@@ -94,6 +96,9 @@ def _lead(settings: dict[str, Any], folder: Path) -> None:
         _save(folder, [result.model for result in results], entries)
         write_picture(folder / "report.png", job.figure(results))
     print(_WROTE.format(folder))
+    if any(GO_ON in result.message for result in results):
+        print(f"To go on, {how_to_resume(settings)}, and a higher trainer.max_time or trainer.max_epochs")
+    return entries
 
 
 def _fit(task: Task, settings: dict[str, Any], **files: Any) -> FitResult:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchdpp.cli.fit_job import Job, Task, bounds_record, held_out
-from torchdpp.cli.models import build_model
+from torchdpp.cli.models import build_model, kernel_name
 from torchdpp.cli.settings import reader_options
 from torchdpp.cli.text import aligned, interval_text, numbers_text, status_text
 from torchdpp.data import PatternGroup, read_patterns
@@ -51,6 +51,7 @@ class PointsJob(Job):
         group, model = self.groups[index], result.model
         return {
             "group": group.name,
+            "kernel": kernel_name(model.kernel),
             "parameters": model.parameter_values(),
             "log_likelihood": bounds_record(result.log_likelihood),
             "converged": result.converged,
@@ -76,6 +77,7 @@ class PointsJob(Job):
         rows = [("data", data_text(entry))]
         if isinstance(result.model.measure, UniformMeasure):
             rows.append(("window", window_text(group)))
+        rows.append(("kernel", entry["kernel"]))
         rows += [(name, numbers_text(value)) for name, value in entry["parameters"].items()]
         rows.append(
             ("log-likelihood", f"{interval_text(entry['log_likelihood'])}, gap {result.log_likelihood.gap:.2g}")

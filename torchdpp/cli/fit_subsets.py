@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchdpp.cli.fit_job import Job, Task, bounds_record, held_out
+from torchdpp.cli.models import kernel_name
 from torchdpp.cli.settings import reader_options
 from torchdpp.cli.subset_baseline import independent_items, item_counts
 from torchdpp.cli.subset_models import build_subset_model
@@ -79,6 +80,7 @@ class SubsetsJob(Job):
             "group": None,
             "kind": "subsets",
             "model": self.description,
+            "kernel": "low_rank" if self.rank else kernel_name(model.kernel),
             "rank": self.rank,
             "parameters": {name: value for name, value in values.items() if np.size(value) <= _MOST_NUMBERS},
             "log_likelihood": bounds_record(result.log_likelihood),

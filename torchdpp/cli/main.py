@@ -5,16 +5,20 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 from unittest import mock
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 import torchdpp
 from torchdpp.cli.arguments import prepare_arguments
+from torchdpp.cli.keys import explained
+from torchdpp.cli.sweep import SweptJob, comparison
 from torchdpp.errors import InputError
 
 _COMMANDS = {
@@ -48,18 +52,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"torchdpp {torchdpp.__version__}")
         return 0
     statuses: list[int] = []
+    jobs: list[SweptJob] = []
     process = os.getpid()
 
     def job(config: DictConfig) -> None:
         statuses.append(0)
+        entries = None
         try:
-            _run(command, config)
+            entries = _run(command, config)
         except _BAD_INPUT as error:
             # A launcher's worker has no other way to tell of its failure. Here Hydra would add lines of its own.
             if os.getpid() != process:
                 raise
-            _report(error)
+            _report(error, command)
             statuses.append(2)
+        # As typed: an interpolation may be what failed.
+        overrides: Any = OmegaConf.to_container(HydraConfig.get().overrides.task, resolve=False)
+        jobs.append(SweptJob(overrides, config.data if entries else None, entries or []))
 
     try:
         if command not in _COMMANDS:
@@ -74,7 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Before any job has begun, a plain ValueError is Hydra's word on the config.
         if statuses and not isinstance(error, _BAD_INPUT):
             raise
-        _report(error)
+        _report(error, command)
         return 2
     except SystemExit as stop:
         # From --help, a bad flag, or a guard inside Hydra.
@@ -82,11 +91,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         print(f"torchdpp: interrupted{''.join(f'; {hint}' for hint in interrupt.args)}", file=sys.stderr)
         return 130
+    if len(jobs) > 1 and any(job.entries for job in jobs):
+        print(comparison(jobs))
     return max(statuses, default=0)
 
 
-def _run(command: str, config: DictConfig) -> None:
-    """Check and apply the keys that the commands share, and run this one."""
+def _run(command: str, config: DictConfig) -> Any:
+    """Check and apply the keys that the commands share, and run this one. Only ``fit`` returns something."""
     # These load PyTorch, for which the help need not wait.
     from torchdpp.cli.outputs import print_notes
     from torchdpp.cli.settings import settings_of, shipped
@@ -104,12 +115,14 @@ def _run(command: str, config: DictConfig) -> None:
     # No error, since Hydra's users add keys to label a sweep's jobs, or for other keys to refer to.
     print_notes([f"torchdpp {command} does not read the key {key}." for key in settings if key not in defaults])
     with torchdpp.memory_limit(positive_number(settings["memory_limit_gb"], "memory_limit_gb")):
-        import_module(f"torchdpp.cli.{command}").run(settings)
+        return import_module(f"torchdpp.cli.{command}").run(settings)
 
 
-def _report(error: Exception) -> None:
+def _report(error: Exception, command: str) -> None:
     text = str(error)
-    if not isinstance(error, InputError):
+    if isinstance(error, HydraException) and (plain := explained(text, command)):
+        text = plain
+    elif not isinstance(error, InputError):
         # Hydra and OmegaConf end with listings of their own internals.
         for ending in ("Config search path:", "full_key:", "See https://", "To append to your config"):
             text = text.partition(ending)[0]

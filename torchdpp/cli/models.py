@@ -4,12 +4,14 @@ import inspect
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
+from torch.nn import ModuleList
 
 from torchdpp.cli.settings import refuse_unknown, without
 from torchdpp.errors import InputError
+from torchdpp.kernels.embedding import EmbeddingKernel
 from torchdpp.kernels.parameters import constrained_parameters
 from torchdpp.kernels.structure import check_kernel
 from torchdpp.measures.base import ContinuousMeasure
@@ -22,6 +24,7 @@ from torchdpp.windows import BoxWindow
 _HYDRA_KEYS = ("_target_", "_args_", "_convert_", "_partial_", "_recursive_")
 # The shipped configs hold these, and null leaves them free. No constructor gets them.
 _PARAMETERS = ("lengthscale", "alpha")
+_OPTIONS = {RBFKernel: "gaussian", MaternKernel: "matern", RQKernel: "rational_quadratic", EmbeddingKernel: "embedding"}
 
 
 def build_model(settings: dict[str, Any], window: BoxWindow) -> VariationalDPP:
@@ -64,6 +67,15 @@ def build_kernel(settings: dict[str, Any], dim: int, key: str = "kernel") -> Ker
             item.assign(values)
             item.raw.requires_grad_(False)
     return kernel
+
+
+def kernel_name(kernel: Kernel) -> str:
+    """As its option is named, or else its class, with what it is made of: ``ScaleKernel(matern(nu=2.5))``."""
+    members = [child for part in kernel.children() for child in (part if isinstance(part, ModuleList) else [part])]
+    parts = [kernel_name(member) for member in members if isinstance(member, Kernel)]
+    if isinstance(kernel, MaternKernel):
+        parts.append(f"nu={kernel.nu:g}")
+    return _OPTIONS.get(type(kernel), type(kernel).__name__) + (f"({', '.join(parts)})" if parts else "")
 
 
 def _not_taken(section: dict[str, Any], key: str) -> list[str]:

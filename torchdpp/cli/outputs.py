@@ -30,7 +30,8 @@ class SweepGuard(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         _refuse_several_sweepers(config)
         folder = Path(config.hydra.sweep.dir)
-        if not (folder / "multirun.yaml").exists():
+        # A sweep that ran no job, as after a mistyped key, left only this file.
+        if not (folder / "multirun.yaml").exists() or len(list(folder.iterdir())) == 1:
             return
         if config.get("overwrite") or config.get("resume"):
             _set_aside(folder, [folder / "multirun.yaml"])

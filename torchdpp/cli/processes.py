@@ -8,7 +8,8 @@ from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import one_of
 from torchdpp.spatial.base import StationaryDPP
 from torchdpp.spatial.family_names import FAMILIES
-from torchdpp.spatial.simulation import METHODS, model_window
+from torchdpp.spatial.inputs import model_window
+from torchdpp.spatial.simulation import METHODS
 from torchdpp.windows import BoxWindow
 
 _UNUSED = ("data", "kernel", "include", "exclude", "basket", "top", "size", "expected_size")

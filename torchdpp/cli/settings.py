@@ -2,13 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Collection, Iterable
-from importlib import resources
 from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from torchdpp.cli.keys import config_file
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import whole_number
 from torchdpp.sampling.randomness import torch_generator
@@ -41,8 +41,7 @@ def without(section: dict[str, Any], *keys: str) -> dict[str, Any]:
 
 def shipped(name: str) -> dict[str, Any]:
     """The defaults of a command, such as "fit", with its groups filled in; or of an option, as "kernel/gaussian"."""
-    text = (resources.files("torchdpp.conf") / f"{name}.yaml").read_text(encoding="utf-8")
-    config: Any = OmegaConf.to_container(OmegaConf.create(text))
+    config = config_file(name)
     chosen = [pair for entry in config.get("defaults", ()) if isinstance(entry, dict) for pair in entry.items()]
     groups = {group: choice and shipped(f"{group}/{choice}") | config.get(group, {}) for group, choice in chosen}
     return without(config, "defaults", "hydra") | groups

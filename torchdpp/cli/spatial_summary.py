@@ -36,6 +36,7 @@ def record(group: PatternGroup, outcome: Outcome) -> dict[str, Any]:
     failures = [{"family": name_of(family), "converged": False, "message": why} for family, why in outcome.failures]
     return {
         "group": group.name,
+        "kernel": None,
         **scores[0],
         "expected_size": _around(size, 0),
         "poisson_log_likelihood": fit.poisson_log_likelihood,
