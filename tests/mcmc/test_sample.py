@@ -159,7 +159,7 @@ def test_the_summary_says_what_it_lacks(monkeypatch):
     with pytest.raises(td.InputError, match=r"too few steps.*at least 20.*there are 3"):
         posterior_with(torch.ones(4, 3)).summary()
     monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(td.InputError, match=r'posterior extra.*pip install "\.\[posterior\]" in the clone'):
+    with pytest.raises(td.InputError, match='posterior extra; run pip install "arviz>='):
         posterior_with(torch.ones(4, 30)).summary()
 
 
