@@ -10,6 +10,7 @@ from oracles import shared_file
 import torchdpp as td
 from torchdpp.spatial import f_function, g_function, j_function, k_function, l_function, neighbors, pair_correlation
 from torchdpp.spatial.corrections import isotropic_weight
+from torchdpp.spatial.summaries import _bins
 
 CORRECTIONS = ("isotropic", "translation", "border")
 SUMMARIES = (k_function, l_function, pair_correlation, f_function, g_function, j_function)
@@ -253,3 +254,26 @@ def test_many_points_or_a_long_range_take_little_memory(size, longest):
         tracemalloc.stop()
     assert_allclose(found, math.pi * np.array([longest / 2, longest]) ** 2, rtol=0.03)
     assert peak < 150e6
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("radius", [0, 1e-9, 0.1, 0.3, 5])
+@pytest.mark.parametrize("kind", ["uniform", "lattice", "tight cluster", "flat"])
+def test_the_cells_find_the_pairs_of_a_full_comparison(dim, radius, kind):
+    points = np.random.default_rng(0).random((300, dim))
+    if kind == "lattice":
+        points = points.round(1)
+    elif kind == "tight cluster":
+        points[1:] *= 1e-8
+    elif kind == "flat":
+        points[:, -1] = 0.5
+    distances = np.sqrt(((points[:, None] - points) ** 2).sum(axis=2))
+    first, second = np.nonzero((distances <= radius) & ~np.eye(300, dtype=bool))
+    found = [row for piece in neighbors.close_pairs(points, radius) for row in np.c_[piece.first, piece.step].tolist()]
+    assert sorted(found) == sorted(np.c_[first, points[second] - points[first]].tolist())
+
+
+@pytest.mark.parametrize("count", range(10))
+def test_binning_is_searchsorted(count):
+    edges, values = np.arange(count) // 2.0, np.r_[-1:6:0.5, np.inf]
+    assert _bins(values, edges).tolist() == edges.searchsorted(values).tolist()

@@ -30,16 +30,13 @@ def translation_weight(steps: np.ndarray, box: np.ndarray) -> np.ndarray:
 
 
 def isotropic_weight(centers: np.ndarray, radii: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """Ripley's weight: one over the share of the sphere's surface that lies in the box."""
-    weights = np.ones(len(radii))
-    cut = np.flatnonzero(radii > border_distance(centers, box))
-    inside, radii = centers[cut].T, radii[cut]
+    """Ripley's weight: one over the share of the sphere's surface that lies in the box. The radii are positive."""
+    inside = centers.T
     # Of shape (d, 2, pairs): the distance to each face, in radii. A face out of reach might as well touch.
     faces = np.minimum(np.stack([inside - box[:, :1], box[:, 1:] - inside], axis=1), radii) / radii
     share = (_share_of_ends, _share_of_circle, _share_of_sphere)[len(box) - 1](faces)
     # The second point is on the sphere, so only rounding can leave nothing.
-    weights[cut] = 1 / np.clip(share, np.finfo(float).eps, 1)
-    return weights
+    return 1 / np.clip(share, np.finfo(float).eps, 1)
 
 
 def _share_of_ends(faces: np.ndarray) -> np.ndarray:

@@ -1,14 +1,20 @@
-"""Near neighbors by k-d tree, in pieces of bounded size."""
+"""Near neighbors: all close pairs by a list of cells, in pieces of bounded size, and the nearest by k-d tree."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-_CHUNK_PAIRS = 2**18
-# The tree rounds in its own way. It searches this much further, and ties are settled on one formula here.
+from torchdpp.numerics.compiled import compiled
+
+# A piece stays in the processor's cache.
+_CHUNK_PAIRS = 2**15
+# The compiled loop rounds in its own way. It searches this much further, and ties are settled on one formula here.
 _SLACK = 1 + 1e-9
+# Along an axis. The keys of three axes fit in 64 bits, and the rounding of a point's cell stays within the slack.
+_MOST_CELLS = 2**20
 
 
 class Pairs(NamedTuple):
@@ -20,17 +26,62 @@ class Pairs(NamedTuple):
 
 
 def close_pairs(points: np.ndarray, radius: float) -> Iterator[Pairs]:
-    """Every ordered pair at most ``radius`` apart. A piece holds about 2¹⁸ pairs, or those of one point."""
-    if len(points) < 2:
+    """Every ordered pair at most ``radius`` apart. A piece holds about 2¹⁵ pairs, or those of one point."""
+    count, dim = points.shape
+    if count < 2:
         return
-    tree = KDTree(points)
-    for rows in _pieces(tree, radius * _SLACK):
-        found = KDTree(points[rows]).sparse_distance_matrix(tree, radius * _SLACK, output_type="ndarray")
-        first, second = rows[found["i"]], found["j"]
-        step = points[second] - points[first]
-        distance = _lengths(step)
-        kept = (first != second) & (distance <= radius)
-        yield Pairs(first[kept], step[kept], distance[kept])
+    columns = np.ascontiguousarray(points.T)
+    offsets = columns - columns.min(axis=1, keepdims=True)
+    sides = np.maximum(offsets.max(axis=1, keepdims=True) / _MOST_CELLS, max(radius * _SLACK, 1e-300))
+    # A spare cell at each end keeps one row of cells from running into the next.
+    strides = (_MOST_CELLS + 3) ** np.arange(dim)
+    keys = strides @ (offsets / sides).astype(np.int64)
+    order = keys.argsort(kind="stable")
+    keys, placed = keys[order], np.zeros((3, count))
+    placed[:dim] = columns[:, order]
+    rows = np.array([strides[1:] @ np.array(moves, int) for moves in itertools.product((-1, 0, 1), repeat=dim - 1)])
+    done, room = 0, min(_CHUNK_PAIRS, count**2) + count
+    while done < count:
+        first, steps = np.empty(room, np.int64), np.empty((3, room))
+        done, found = _search(placed, keys, order, rows, (radius * _SLACK) ** 2, done, first, steps)
+        step = steps[:dim, :found].T
+        pairs = Pairs(first[:found], step, _lengths(step))
+        kept = pairs.distance <= radius
+        yield pairs if kept.all() else Pairs(*(part[kept] for part in pairs))
+
+
+@compiled
+def _search(
+    points: np.ndarray,
+    keys: np.ndarray,
+    names: np.ndarray,
+    rows: np.ndarray,
+    limit: float,
+    start: int,
+    first: np.ndarray,
+    steps: np.ndarray,
+) -> tuple[int, int]:
+    """Write pairs while there is room for all of one point's. Returns the next point, and the number of pairs.
+
+    The points (3, n) are sorted by their cells' keys, so three cells in a row are one run of them.
+    """
+    count, found = len(keys), 0
+    lows, highs = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    for point in range(start, count):
+        if found + count > len(first):
+            return point, found
+        if point == start or keys[point] != keys[point - 1]:
+            for row in range(len(rows)):
+                lows[row] = np.searchsorted(keys, keys[point] + rows[row] - 1)
+                highs[row] = np.searchsorted(keys, keys[point] + rows[row] + 2)
+        x, y, z, name = points[0, point], points[1, point], points[2, point], names[point]
+        for row in range(len(rows)):
+            for other in range(lows[row], highs[row]):
+                # Every candidate is written, and the next overwrites it unless it counts: no branch to mispredict.
+                a, b, c = points[0, other] - x, points[1, other] - y, points[2, other] - z
+                first[found], steps[0, found], steps[1, found], steps[2, found] = name, a, b, c
+                found += (a * a + b * b + c * c <= limit) & (other != point)
+    return count, found
 
 
 def nearest_neighbor(points: np.ndarray) -> np.ndarray:
@@ -48,15 +99,6 @@ def nearest_point(points: np.ndarray, places: np.ndarray) -> np.ndarray:
         return np.full(len(places), np.inf)
     _, index = KDTree(points).query(places)
     return _lengths(points[index] - places)
-
-
-def _pieces(tree: KDTree, radius: float) -> list[np.ndarray]:
-    # In the tree's order, a run of points is compact in space.
-    order = tree.indices
-    if tree.n**2 <= _CHUNK_PAIRS:
-        return [order]
-    counts = tree.query_ball_point(tree.data[order], radius, return_length=True)
-    return np.split(order, np.flatnonzero(np.diff(counts.cumsum() // _CHUNK_PAIRS)) + 1)
 
 
 def _lengths(steps: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchdpp.numerics.compiled import compiled
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import ball_volume, sphere_surface
@@ -154,9 +155,12 @@ def _cell_centers(data: Observed, total: int) -> np.ndarray:
 def _weighted_pairs(
     pattern: np.ndarray, box: np.ndarray, radius: float, correction: str
 ) -> Iterator[tuple[Pairs, np.ndarray]]:
+    border = border_distance(pattern, box)
     for found in close_pairs(pattern, radius):
         if correction == "isotropic":
-            yield found, isotropic_weight(pattern[found.first], found.distance, box)
+            weights, cut = np.ones(len(found.first)), np.flatnonzero(found.distance > border[found.first])
+            weights[cut] = isotropic_weight(pattern[found.first[cut]], found.distance[cut], box)
+            yield found, weights
         elif correction == "translation":
             yield found, translation_weight(found.step, box)
         else:
@@ -187,8 +191,20 @@ def _smoothed(
 
 def _up_to(values: np.ndarray, r: np.ndarray, weights: np.ndarray | None = None, strict: bool = False) -> np.ndarray:
     """For each of the sorted r, the number or the weight of the values at most r; or below r, if strict."""
-    bins = r.searchsorted(values, side="right" if strict else "left")
+    bins = _bins(np.ascontiguousarray(values), np.nextafter(r, -np.inf) if strict else np.ascontiguousarray(r))
     return np.bincount(bins, weights, minlength=len(r) + 1)[:-1].cumsum()
+
+
+@compiled
+def _bins(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """``edges.searchsorted(values)``, one halving at a time for all values, so that no branch is mispredicted."""
+    bins, width = np.zeros(len(values), np.int64), len(edges)
+    while width:
+        half = (width + 1) // 2
+        for index in range(len(values)):
+            bins[index] += half * (edges[np.uint64(bins[index] + half - 1)] < values[index])
+        width -= half
+    return bins
 
 
 def _at_least(values: np.ndarray, r: np.ndarray) -> np.ndarray:
