@@ -10,7 +10,7 @@ from oracles import shared_file
 import torchdpp as td
 from torchdpp.spatial import f_function, g_function, j_function, k_function, l_function, neighbors, pair_correlation
 from torchdpp.spatial.corrections import isotropic_weight
-from torchdpp.spatial.summaries import _bins
+from torchdpp.spatial.tallies import _bins
 
 CORRECTIONS = ("isotropic", "translation", "border")
 SUMMARIES = (k_function, l_function, pair_correlation, f_function, g_function, j_function)

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchdpp.numerics.compiled import compiled
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import ball_volume, sphere_surface
 from torchdpp.spatial.corrections import border_distance, isotropic_weight, reach, translation_weight
 from torchdpp.spatial.neighbors import Pairs, close_pairs, nearest_neighbor, nearest_point
 from torchdpp.spatial.summary_inputs import Observed
+from torchdpp.spatial.tallies import at_least, between, smoothed, up_to
 
 _CORRECTIONS = ("isotropic", "translation", "border")
 # Stoyan's rule: the half-width of g's smoothing kernel, in mean spacings.
@@ -74,7 +74,7 @@ def pair_correlation(
         pairs[: len(near)] += _pairs_at_risk(border, near + width, correction)
         for found, weights in _weighted_pairs(pattern, data.box, near[-1] + width, correction):
             room = border[found.first] if correction == "border" else None
-            sums[: len(near)] += _smoothed(found.distance, weights, room, near, width)
+            sums[: len(near)] += smoothed(found.distance, weights, room, near, width)
     surface = sphere_surface(data.dim) * data.r ** (data.dim - 1)
     return data.as_asked(_ratio(data.volume * sums, pairs * surface))
 
@@ -118,16 +118,16 @@ def _k(data: Observed, correction: str) -> np.ndarray:
         pairs[: len(near)] += _pairs_at_risk(border, near, correction)
         for found, weights in _weighted_pairs(pattern, data.box, near[-1], correction):
             if correction == "border":
-                sums[: len(near)] += _between(found.distance, border[found.first], near)
+                sums[: len(near)] += between(found.distance, border[found.first], near)
             else:
-                sums[: len(near)] += _up_to(found.distance, near, weights)
+                sums[: len(near)] += up_to(found.distance, near, weights)
     return _ratio(data.volume * sums, pairs)
 
 
 def _g(data: Observed) -> np.ndarray:
     distances = np.concatenate([nearest_neighbor(pattern) for pattern in data.patterns])
     border = border_distance(np.concatenate(data.patterns), data.box)
-    return _ratio(_between(distances, border, data.r), _at_least(border, data.r))
+    return _ratio(between(distances, border, data.r), at_least(border, data.r))
 
 
 def _f(data: Observed, locations: int | None) -> np.ndarray:
@@ -136,8 +136,8 @@ def _f(data: Observed, locations: int | None) -> np.ndarray:
     require_memory(whole_number(locations, "locations") * (4 * data.dim + 6), f"a grid of {locations:,} locations")
     places = _cell_centers(data, locations)
     border = border_distance(places, data.box)
-    covered = sum(_between(nearest_point(pattern, places), border, data.r) for pattern in data.patterns)
-    return _ratio(np.asarray(covered), len(data.patterns) * _at_least(border, data.r))
+    covered = sum(between(nearest_point(pattern, places), border, data.r) for pattern in data.patterns)
+    return _ratio(np.asarray(covered), len(data.patterns) * at_least(border, data.r))
 
 
 def _cell_centers(data: Observed, total: int) -> np.ndarray:
@@ -170,51 +170,7 @@ def _weighted_pairs(
 def _pairs_at_risk(border: np.ndarray, r: np.ndarray, correction: str) -> np.ndarray:
     """The pairs that could have counted. As in spatstat, the border method takes the intensity as n / volume."""
     size = len(border)
-    return size * (size > 1) * _at_least(border, r) if correction == "border" else np.full(len(r), size * (size - 1))
-
-
-def _smoothed(
-    distances: np.ndarray, weights: np.ndarray, room: np.ndarray | None, r: np.ndarray, width: float
-) -> np.ndarray:
-    """Σ weight · kernel(distance − r), over the pairs whose first point has room for r + width, if that is given."""
-    order = distances.argsort()
-    distances, weights, sums = distances[order], weights[order], np.zeros(len(r))
-    starts, stops = distances.searchsorted(r - width), distances.searchsorted(r + width, side="right")
-    for index in np.flatnonzero(starts < stops):
-        part = slice(starts[index], stops[index])
-        kernel = (1 - ((distances[part] - r[index]) / width) ** 2).clip(min=0)
-        if room is not None:
-            kernel *= room[order[part]] >= r[index] + width
-        sums[index] = kernel @ weights[part]
-    return sums * 0.75 / width
-
-
-def _up_to(values: np.ndarray, r: np.ndarray, weights: np.ndarray | None = None, strict: bool = False) -> np.ndarray:
-    """For each of the sorted r, the number or the weight of the values at most r; or below r, if strict."""
-    bins = _bins(np.ascontiguousarray(values), np.nextafter(r, -np.inf) if strict else np.ascontiguousarray(r))
-    return np.bincount(bins, weights, minlength=len(r) + 1)[:-1].cumsum()
-
-
-@compiled
-def _bins(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """``edges.searchsorted(values)``, one halving at a time for all values, so that no branch is mispredicted."""
-    bins, width = np.zeros(len(values), np.int64), len(edges)
-    while width:
-        half = (width + 1) // 2
-        for index in range(len(values)):
-            bins[index] += half * (edges[np.uint64(bins[index] + half - 1)] < values[index])
-        width -= half
-    return bins
-
-
-def _at_least(values: np.ndarray, r: np.ndarray) -> np.ndarray:
-    return len(values) - _up_to(values, r, strict=True)
-
-
-def _between(lower: np.ndarray, upper: np.ndarray, r: np.ndarray) -> np.ndarray:
-    """For each r, how many of the closed intervals hold it."""
-    proper = lower <= upper
-    return _up_to(lower[proper], r) - _up_to(upper[proper], r, strict=True)
+    return size * (size > 1) * at_least(border, r) if correction == "border" else np.full(len(r), size * (size - 1))
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
