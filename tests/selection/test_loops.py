@@ -106,3 +106,19 @@ def test_a_kernel_is_shown_long_lists_in_parts(batch, monkeypatch):
     expected = td.select(features, 5, kernel=rbf(2.0), given=[4, 9])
     monkeypatch.setattr("torchdpp.selection.kernel._FLOATS_AT_ONCE", 20)
     torch.testing.assert_close(vars(td.select(features, 5, kernel=rbf(2.0), given=[4, 9])), vars(expected))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("distinct", "dim"), [(5, 12), (40, 3)])
+def test_the_compiled_fill_takes_every_tier_in_order(dtype, distinct, dim, use_loop, monkeypatch):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(distinct, dim))[rng.integers(distinct, size=(3, 30))].astype(dtype)
+    features[:, ::7] = 0
+    quality = np.where(rng.random((3, 30)) < 0.2, -np.inf, rng.normal(size=(3, 30)).round(1))
+    calls = [(features, 30), (features, 30, quality), (features, 27, quality, None, np.tile(np.arange(30) > 2, (3, 1)))]
+    with monkeypatch.context() as patch:
+        patch.delattr("torchdpp.selection.select._pick")
+        results = [td.select(*call) for call in calls]
+    use_loop("pytorch")
+    for call, result in zip(calls, results, strict=True):
+        torch.testing.assert_close(vars(result), vars(td.select(*call)))

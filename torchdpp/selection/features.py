@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.numerics.linalg import widened
+from torchdpp.selection.fill import fill
 from torchdpp.selection.lazy import LONGEST, SHORTEST, lazy_greedy, unit_scales
 from torchdpp.selection.lists import NO_ITEM, TIE, Lists
 from torchdpp.selection.spans import FeatureSpan
@@ -71,24 +72,22 @@ def greedy_from_features(rows: Rows, lists: Lists, k: int, window: int | None = 
     if not is_compiled(rows.features):
         return rows.stepwise(lists, k, window)
     count, first = lists.history.shape
-    order, found = np.full((count, first + k), NO_ITEM, dtype=np.int64), np.full((count, k), -np.inf)
+    order, found = np.empty((count, first + k), dtype=np.int64), np.empty((count, k))
     order[:, :first] = lists.history.numpy()
     # One memory layout, so that there is one compilation for each dtype.
-    arrays = (
-        rows.features.numpy(),
-        rows.scales.numpy(),
-        lists.members.numpy(),
-        np.where(lists.free.numpy(), lists.weights.numpy(), -np.inf),
-        lists.noise.numpy(),
-    )
-    complete = lazy_greedy(*map(np.ascontiguousarray, arrays), order, found, min(window or first + k, first + k), TIE)
+    weights = lists.weights.masked_fill(~lists.free, -torch.inf)
+    arrays = [each.contiguous().numpy() for each in (rows.features, rows.scales, lists.members, weights, lists.noise)]
+    complete = lazy_greedy(*arrays, order, found, min(window or first + k, first + k), TIE)
+    if not complete and window is None:
+        fill(*arrays, lists.quality.contiguous().numpy(), lists.free.contiguous().numpy(), order, first, TIE)
     picks, keys = torch.from_numpy(np.ascontiguousarray(order[:, first:])), torch.from_numpy(found)
-    if complete:
+    if complete or window is None:
         return picks, keys
+    # Gains may be finite again once the window has moved on.
     rest, missing = lists.after(picks), picks == NO_ITEM
     if (stalled := missing[:, -1] & rest.free.any(dim=1)).any():
         needed = missing[stalled].sum(dim=1, keepdim=True)
-        more, more_keys = rows.stepwise(rest.some(stalled), int(needed.max()), window, spent=window is None)
+        more, more_keys = rows.stepwise(rest.some(stalled), int(needed.max()), window)
         wanted, holes = torch.arange(more.shape[1]) < needed, missing & stalled[:, None]
         picks[holes], keys[holes] = more[wanted], more_keys[wanted]
     return picks, keys

@@ -58,6 +58,8 @@ def lazy_greedy(
 ) -> bool:
     """Write picks and their keys for as long as gains are finite, and return whether that was always so.
 
+    The rest of a list gets ``NO_ITEM`` and −inf.
+
     Args:
         features: (M, N, D).
         scales: What gives each row unit length, (M, N); 0 for a row that counts as zero.
@@ -244,6 +246,8 @@ def lazy_greedy(
                     tree[node] = key
             if pick < 0:
                 complete = False
+                for rest in range(step, end):
+                    order[row, rest], keys[row, rest - first] = -1, -np.inf
                 break
             order[row, step] = pick
     return complete

@@ -13,6 +13,8 @@ from torch import Tensor
 # Keys this close are tied, and the lower index wins. Otherwise rounding would decide between equals.
 TIE = 5e-13
 NO_ITEM = -1
+# An item whose 1 − cos² with a pick is at most this is its duplicate, however precise the features.
+LEAST_APART = 2.0**-44
 
 
 class Lists(NamedTuple):

@@ -12,8 +12,9 @@ import torch
 
 from torchdpp.numerics.inputs import as_tensor
 from torchdpp.selection.features import feature_noise
+from torchdpp.selection.fill import fill
 from torchdpp.selection.lazy import lazy_greedy, unit_scales
-from torchdpp.selection.lists import TIE
+from torchdpp.selection.lists import NO_ITEM, TIE
 from torchdpp.selection.result import Selection
 
 _SINGLE, _DOUBLE = np.dtype("float32"), np.dtype("float64")
@@ -30,7 +31,7 @@ def plain_selection(features: Any, k: int, log_quality: Any, mask: Any, window: 
     if rows is None or rows.dtype not in _WORKING or rows.ndim < 2 or not rows.size:
         return None
     *batch, items, dim = rows.shape
-    if not 0 < k <= min(items, dim if window is None or window >= dim else items):
+    if not 0 < k <= (items if window is None or window < dim else min(items, dim)):
         return None
     shape, dtype, count = rows.shape[:-1], _WORKING[rows.dtype], math.prod(batch)
     weights, gain_dtype = np.zeros(shape), dtype
@@ -59,10 +60,16 @@ def plain_selection(features: Any, k: int, log_quality: Any, mask: Any, window: 
     picks, keys = np.empty((count, k), dtype=np.int64), np.empty((count, k))
     lists = np.arange(count), weights.reshape(count, items), np.full((count, items), _NOISE[dtype])
     features = rows.reshape(count, items, dim), scales.reshape(count, items)
-    if (
-        not lazy_greedy(*features, *lists, picks, keys, min(window or k, k), TIE)
-        or keys.item(keys.argmin()) < -_LARGEST_KEY
-    ):
+    if lazy_greedy(*features, *lists, picks, keys, min(window or k, k), TIE):
+        least = keys.item(keys.argmin())
+    elif window is None:
+        qualities = np.zeros(shape) if log_quality is None else np.array(quality, _DOUBLE, order="C")
+        free = np.ones(shape, bool) if real is None else np.array(real, order="C")
+        fill(*features, *lists, qualities.reshape(count, items), free.reshape(count, items), picks, 0, TIE)
+        least = keys.min(initial=0, where=keys > -np.inf)
+    else:
+        return None
+    if least < -_LARGEST_KEY or picks.item(picks.argmin()) == NO_ITEM:
         return None
     gains = (2 * keys).astype(gain_dtype)
     return Selection(torch.from_numpy(picks.reshape(*batch, k)), torch.from_numpy(gains.reshape(*batch, k)))

@@ -9,9 +9,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.linalg import EPS
 from torchdpp.numerics.memory import require_memory
-from torchdpp.selection.lists import NO_ITEM, TIE, Lists, marked
+from torchdpp.selection.lists import LEAST_APART, NO_ITEM, TIE, Lists, marked
 from torchdpp.selection.spans import Span
 
 # Makes the span of some lists, given which of their members' items (B, n) they hold.
@@ -112,7 +111,7 @@ def _steps(span: Span, lists: Lists, k: int, window: int | None, spent: bool) ->
 
 def _filled(pick: Tensor, lists: Lists, free: Tensor, apart: Tensor) -> Tensor:
     """Where there is no pick: the best gain against the closest pick alone, or else the best item by itself."""
-    by_closest = _keys(lists.weights, apart, lists.noise.clamp_min(256 * EPS))
+    by_closest = _keys(lists.weights, apart, lists.noise.clamp_min(LEAST_APART))
     for keys in (by_closest, lists.weights, lists.quality, torch.zeros_like(apart)):
         pick = torch.where(pick == NO_ITEM, _first_best(keys, free)[0], pick)
         if (pick != NO_ITEM).all():
