@@ -5,6 +5,7 @@ import pytest
 import scipy.stats
 import torch
 from laws import draws_p_value, marginal_law, random_features, seeded, with_spectrum
+from torch.autograd import forward_ad
 
 import torchdpp as td
 from torchdpp.finite.projection import projection_basis
@@ -99,3 +100,68 @@ def test_functional_gradients_equal_autograds(make):
     features, mask = torch.tensor(random_features(6, 4), requires_grad=True), torch.eye(6)[0]
     (expected,) = torch.autograd.grad(make(features).log_prob(mask), features)
     torch.testing.assert_close(torch.func.grad(lambda x: make(x).log_prob(mask))(features.detach()), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: td.FixedSizeDPP(x @ x.T, 2, validate_args=False),
+        lambda x: td.LEnsemble(x @ x.T, validate_args=False).with_expected_size(2),
+        lambda x: td.LEnsemble.from_features(x).with_size(2),
+        lambda x: td.MarginalDPP(x @ x.T / 100, validate_args=False).with_size(2),
+    ],
+)
+def test_forward_derivatives_pass_through_the_eigenvalues(make):
+    features, direction = torch.tensor(random_features(4, 4)), torch.tensor(random_features(4, 4, 1))
+
+    def score(x):
+        return make(x).log_prob([1, 1, 0, 0])
+
+    expected = (score(features + 1e-6 * direction) - score(features - 1e-6 * direction)) / 2e-6
+    with forward_ad.dual_level():
+        dual = forward_ad.unpack_dual(score(forward_ad.make_dual(features, direction))).tangent
+    for found in (dual, torch.func.jvp(score, (features,), (direction,))[1]):
+        torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: td.LEnsemble.from_features(x),
+        lambda x: td.LEnsemble(x.clone().requires_grad_()),
+        lambda x: td.MarginalDPP(x[None]),
+    ],
+)
+def test_seeded_draws_at_tied_eigenvalues_do_not_depend_on_earlier_calls(make):
+    matrix = torch.tensor(with_spectrum([0.5] * 4 + [0.2] * 4))
+    fresh, used = make(matrix), make(matrix)
+    used.size_probabilities()
+    assert fresh.sample((20,), generator=seeded()).equal(used.sample((20,), generator=seeded()))
+
+
+@pytest.mark.parametrize("method", ["thinning", "sequential"])
+@pytest.mark.parametrize("make", [td.LEnsemble, td.MarginalDPP])
+def test_a_kernel_may_be_given_a_gradient_between_draws(make, method):
+    matrix = torch.tensor(with_spectrum([0.6, 0.5, 0.2]))
+    dpp, expected = make(matrix), make(matrix).sample((9,), method=method, generator=seeded())
+    dpp.sample()
+    matrix.requires_grad_()
+    assert dpp.sample((9,), method=method, generator=seeded()).equal(expected)
+
+
+def test_an_indefinite_kernel_does_not_pass_for_a_projection_in_half_precision():
+    matrix = torch.zeros(100, 100, dtype=torch.bfloat16)
+    matrix[0, 0], matrix[2, 3], matrix[3, 2] = 1, 0.3, 0.3
+    with pytest.raises(ValueError, match="negative"):
+        td.MarginalDPP(matrix)
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_is_kept_from_what_would_overflow():
+    with pytest.raises(ValueError, match="above 1"):
+        td.MarginalDPP(1e308 * np.eye(3))
+    with pytest.raises(ValueError, match="overflow"):
+        td.LEnsemble.from_features([[1e200]]).with_size(1).sample()
+    assert td.LEnsemble(1e200 * np.eye(3)).sample().all()
+    assert td.LEnsemble.from_features(1e153 * np.eye(3)).sample().all()

@@ -65,7 +65,9 @@ class FiniteDPP(Distribution):
         draws = self._draw(whole_number(n, "n", minimum=0), method, generator)
         for draw in draws:
             draw.sort()
-        nested: list[Any] = list(map(self._kept_form.on_device, draws))
+        nested: list[Any] = list(map(torch.from_numpy, draws))
+        if not (matrix := self._kept_form.matrix).is_cpu:
+            nested = [draw.to(matrix.device) for draw in nested]
         shape = (n, *self._batch_shape)
         for depth in range(len(shape) - 1, 0, -1):
             step = shape[depth]

@@ -12,7 +12,15 @@ from torchdpp.finite.checks import check_kernel_matrix, member_name, rounding_sh
 from torchdpp.finite.forms import Eigen, Form, Values, inverse_root, padded_indices
 from torchdpp.finite.projection import projection_basis
 from torchdpp.numerics.caching import cached
-from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, log_det_from_factor, on_host, widened
+from torchdpp.numerics.linalg import (
+    EPS,
+    hermitian_part,
+    identity_like,
+    is_traced,
+    log_det_from_factor,
+    on_host,
+    widened,
+)
 
 # The precision of a kernel that took a few steps in float64 to make.
 _DOUBLE = 4 * EPS
@@ -21,9 +29,6 @@ _FEW_ITEMS = 48
 
 
 class _Dense(Form):
-    # The least and the largest eigenvalue before cleaning, once a plain kernel has been decomposed.
-    _found_range = -math.inf, math.inf
-
     def inclusion_at(self, size: int) -> Tensor:
         return self.spectrum().inclusion(size, self.eigen.vectors, dual=False)
 
@@ -35,7 +40,7 @@ class _Dense(Form):
         if self.eps <= _DOUBLE and not self.is_noisy():
             return self
         (values, vectors), matrix = self.eigen, self._whole()
-        rebuilt = self._rebuilt(vectors * values[..., None, :])
+        rebuilt = self._rebuilt(vectors * values[..., None, :]).detach()
         # Gradients pass as if nothing had been removed.
         form = type(self)(rebuilt + (matrix - matrix.detach()), _DOUBLE, self.reference)
         form.eigen = self.eigen
@@ -49,15 +54,11 @@ class _Dense(Form):
 
     def _plainly_valid(self, decompose: bool) -> bool:
         """A quick yes from the eigenvalues: they pass the check even with the slack of the least diagonal entry."""
-        if not (self.is_plain and (decompose or self.items <= _FEW_ITEMS)):
+        if not (decompose or self.items <= _FEW_ITEMS) or self._host_eigh is None:
             return False
-        share, matrix = rounding_share(self.matrix), on_host(widened(self.matrix))
-        slack = share * self.extremes[0]
-        if not (math.isfinite(np.vdot(matrix, matrix).real) and abs(matrix - matrix.conj().T).max() < slack):
-            return False
-        self.known_finite = True
-        _ = self.eigen
-        return -slack < self._found_range[0] and (isinstance(self, DenseL) or self._found_range[1] < 1 + share)
+        share, matrix, (values, _) = rounding_share(self.matrix), self._host_matrix(), self._host_eigh
+        slack, most = share * self.extremes[0], 1 + share if isinstance(self, DenseK) else math.inf
+        return bool(-slack < values[0] and values[-1] < most and abs(matrix - matrix.conj().T).max() < slack)
 
     def is_noisy(self) -> bool:
         return self.eps * math.sqrt(self.items) * self.extremes[1] > 3e-4
@@ -66,7 +67,7 @@ class _Dense(Form):
     def extremes(self) -> tuple[float, float]:
         """The least and the largest ``reference`` of the whole batch."""
         if self._reference is None and self.is_plain and self.items <= _FEW_ITEMS:
-            sizes = list(map(abs, on_host(widened(self.matrix)).diagonal().tolist()))
+            sizes = list(map(abs, self._host_matrix().diagonal().tolist()))
             return min(sizes), max(sizes)
         reference = on_host(self.reference)
         return float(reference.min(initial=np.inf)), float(reference.max(initial=0))
@@ -89,20 +90,26 @@ class _Dense(Form):
         """How far rounding, of the input and in the eigensolver, may have moved eigenvalues of at most this size."""
         return math.sqrt(self.items) * (2 * self.eps * reference + 8 * EPS * top)
 
-    def _decomposed(self) -> tuple[np.ndarray, Tensor, Any]:
-        """The eigenvalues as they are found, the eigenvectors, and the noise of the values."""
-        if self.is_plain:
-            # On AMD processors, OpenBLAS takes about half of MKL's time for this.
-            matrix = on_host(widened(self.matrix))
-            values, columns = np.linalg.eigh((matrix + matrix.conj().T) * 0.5)
-            self._found_range, vectors = (values.item(0), values.item(-1)), torch.from_numpy(columns)
-        else:
-            found, vectors = torch.linalg.eigh(self._whole())
-            values = on_host(found)
-        if values.ndim == 1:
-            return values, vectors, self._noise(max(-values.item(0), values.item(-1)), self.extremes[1])
-        top, largest = (np.abs(each).max(axis=-1, keepdims=True) for each in (values, on_host(self.reference)))
-        return values, vectors, self._noise(top, largest)
+    def _host_matrix(self) -> np.ndarray:
+        return on_host(widened(self.matrix))
+
+    @cached
+    def _host_eigh(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """NumPy's decomposition of a plain kernel that is far from overflow, of which NumPy would warn. Or None."""
+        if not (self.is_plain and math.isfinite(np.vdot(matrix := self._host_matrix(), matrix).real)):
+            return None
+        # On AMD processors, OpenBLAS takes about half of MKL's time for this.
+        return np.linalg.eigh((matrix + matrix.conj().T) * 0.5)
+
+    def _decomposed(self) -> tuple[Any, Tensor, Any]:
+        """The eigenvalues as they are found, the eigenvectors, and the noise of the values, in NumPy or PyTorch."""
+        if self._host_eigh is not None:
+            values, vectors = self._host_eigh
+            top = max(-values.item(0), values.item(-1))
+            return values, torch.from_numpy(vectors), self._noise(top, self.extremes[1])
+        found, axes = torch.linalg.eigh(self._whole())
+        largest = self.reference.amax(dim=-1, keepdim=True)
+        return found, axes, self._noise(found.abs().amax(dim=-1, keepdim=True), largest)
 
     def _log_abs_det(self, block: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
         """log |det| of Hermitian blocks, −inf for those that are singular to the kernel's precision.
@@ -176,12 +183,12 @@ class DenseL(_Dense):
 
     def _eigen(self) -> Eigen:
         found, vectors, noise = self._decomposed()
-        plain = Eigen(self.on_device(found * (found > noise)), vectors)
+        plain = Eigen(_tensor(found * (found > noise)), vectors)
         if self.extremes[0] >= 1e-3 * self.extremes[1]:
             return plain
         matrix, largest = self._whole(), self.reference.amax(dim=-1, keepdim=True)
         graded = ((self.reference > 0) & (self.reference < 1e-3 * largest)).any(dim=-1)
-        graded &= self.on_device(found < 1e6 * noise).any(dim=-1)
+        graded &= _tensor(found < 1e6 * noise).any(dim=-1)
         if not graded.any():
             return plain
         # Items of very different quality: take the rank from the correlations, and the values from a square root.
@@ -209,9 +216,11 @@ class DenseK(_Dense):
     @cached
     def projection(self) -> np.ndarray | None:
         """Orthonormal columns that span it, if this is one projection of low rank on the CPU, with no gradient."""
-        if not self.is_plain or torch.compiler.is_compiling():
+        matrix = self.matrix
+        # In half precision, the noise is wider than what the check of a kernel allows.
+        if matrix.ndim > 2 or not matrix.is_cpu or matrix.requires_grad or self.eps > 1e-6 or is_traced(matrix):
             return None
-        return projection_basis(on_host(widened(self.matrix)), self._noise(1.0, self.extremes[1]))
+        return projection_basis(self._host_matrix(), self._noise(1.0, self.extremes[1]))
 
     def _plainly_valid(self, decompose: bool) -> bool:
         return self.projection is not None or super()._plainly_valid(decompose)
@@ -256,7 +265,11 @@ class DenseK(_Dense):
         values, vectors, noise = self._decomposed()
         cleaned = values * (values > noise)
         cleaned[values >= 1 - noise - 4 * self.eps] = 1
-        return Eigen(self.on_device(cleaned), vectors)
+        return Eigen(_tensor(cleaned), vectors)
 
     def _off(self, values: Values) -> Values:
         return 1 - values
+
+
+def _tensor(values: Tensor | np.ndarray) -> Tensor:
+    return torch.from_numpy(values) if isinstance(values, np.ndarray) else values

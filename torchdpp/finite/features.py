@@ -75,12 +75,16 @@ class FeatureL(Form):
 
     @cached
     def host_eigen(self) -> tuple[np.ndarray, np.ndarray]:
-        if (rows := self._small) is not None and self._reference is None and "eigen" not in vars(self):
-            self.check_finite()
-            values, vectors = np.linalg.eigh(rows.conj().T @ rows)
-            if values.item(0) > _LEAST_SHARE * values.item(-1):
-                return values[::-1], vectors[:, ::-1]
-        return on_host(self.eigen.values), on_host(self.eigen.vectors)
+        return self._small_eigen or (on_host(self.eigen.values), on_host(self.eigen.vectors))
+
+    @cached
+    def _small_eigen(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """``eigen`` by NumPy, for few features that are well conditioned and far from overflow, of which it warns."""
+        rows = self._small
+        if rows is None or self._reference is not None or not np.vdot(rows, rows).real < 1e300:
+            return None
+        values, vectors = np.linalg.eigh(rows.conj().T @ rows)
+        return (values[::-1], vectors[:, ::-1]) if values.item(0) > _LEAST_SHARE * values.item(-1) else None
 
     @cached
     def _small(self) -> np.ndarray | None:
@@ -120,6 +124,8 @@ class FeatureL(Form):
         return torch.cat([torch.linalg.vector_norm(rows, dim=-1).square() for rows in _chunks(matrix)], dim=-1)
 
     def _eigen(self) -> Eigen:
+        if self._small_eigen is not None:
+            return Eigen(*(torch.from_numpy(part.copy()) for part in self._small_eigen))
         noise = (self.eps + 8 * EPS) ** 2 * self.reference.sum(dim=-1, keepdim=True)
         if not self._is_wide():
             # The Gram matrix is several times faster than QR, and as good if the features are well conditioned.

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.errors import InputError
 from torchdpp.finite.spectrum import Spectrum
 from torchdpp.numerics.caching import cached
 from torchdpp.numerics.derivatives import first_order_only
 from torchdpp.numerics.inputs import check_finite
-from torchdpp.numerics.linalg import on_host
+from torchdpp.numerics.linalg import is_traced, on_host
 
 Values = TypeVar("Values", Tensor, np.ndarray)
 
@@ -39,10 +40,14 @@ class Form(ABC):
 
     # Set by whoever has checked the entries, so that they are not read again for it.
     known_finite = False
+    # Whether NumPy may decompose it: one kernel on the CPU, with no derivative. Eigensolvers differ where eigenvalues
+    # tie, and a seed's draws with them, so this is settled once and members inherit it.
+    is_plain = False
 
     def __init__(self, matrix: Tensor, eps: float | None = None, reference: Tensor | None = None) -> None:
         self.matrix, self._reference = matrix, reference
         self.eps = self._input_eps(torch.finfo(matrix.dtype).eps) if eps is None else eps
+        self.is_plain = matrix.ndim == 2 and matrix.is_cpu and not (matrix.requires_grad or is_traced(matrix))
 
     @property
     def items(self) -> int:
@@ -51,11 +56,6 @@ class Form(ABC):
     @property
     def batch_shape(self) -> torch.Size:
         return self.matrix.shape[:-2]
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether this is one kernel on the CPU with no gradient, which NumPy can work on."""
-        return self.matrix.ndim == 2 and self.matrix.is_cpu and not self.matrix.requires_grad
 
     @cached
     def reference(self) -> Tensor:
@@ -89,6 +89,8 @@ class Form(ABC):
         """For one kernel: the ``on`` and ``off`` of its spectrum, for its positive eigenvalues."""
         values, _ = self.host_eigen
         on = values[values.nonzero()]
+        if len(on) and not on.item(on.argmax()) < np.inf:
+            raise InputError("the kernel is so large that its eigenvalues overflow float64; scale it down")
         return on, self._off(on)
 
     def spectrum(self) -> Spectrum:
@@ -110,7 +112,7 @@ class Form(ABC):
 
     def member(self, index: int) -> Self:
         """One kernel of the flattened batch, on the CPU and without gradients."""
-        if self.is_plain and not (self.matrix.is_conj() or self.matrix.is_neg()):
+        if self.is_plain and not (self.matrix.requires_grad or self.matrix.is_conj() or self.matrix.is_neg()):
             return self
 
         def pick(tensor: Tensor) -> Tensor:
@@ -118,6 +120,7 @@ class Form(ABC):
 
         where = tuple(map(int, np.unravel_index(index, self.batch_shape)))
         member = type(self)(pick(self.matrix), self.eps, None if self._reference is None else pick(self._reference))
+        member.is_plain = self.is_plain
         if "eigen" in vars(self):
             member.eigen = Eigen(*map(pick, self.eigen))
         return member
@@ -176,9 +179,6 @@ class Form(ABC):
     def _off(self, values: Values) -> Values:
         """What each eigenvalue is weighed against: 1 for L."""
         return torch.ones_like(values) if isinstance(values, Tensor) else np.ones(values.shape)
-
-    def on_device(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values) if self.matrix.is_cpu else torch.from_numpy(values).to(self.matrix.device)
 
     def _others(self, *lists: list[int]) -> Tensor:
         """A mask (N,) of the items in none of the lists."""

@@ -74,11 +74,11 @@ class Samplers:
         if isinstance(self.form, FeatureL):
             return LowRankSequentialSampler(self._root())
         if self.size is None and isinstance(self.form, DenseK):
-            return SequentialSampler(widened(self.form.matrix))
+            return SequentialSampler(widened(self.form.matrix.detach()))
         if self.size is None:
             # The error says that L is so large that rounding makes I + L indefinite.
             with suppress(InputError):
-                return SequentialSampler(self.form.marginal_kernel())
+                return SequentialSampler(self.form.marginal_kernel().detach())
         return SequentialSampler(self._marginal_from_spectrum())
 
     @cached
@@ -86,8 +86,8 @@ class Samplers:
         if isinstance(self.form, FeatureL):
             return LowRankThinning(self._root())
         if self.size is None and isinstance(self.form, DenseK):
-            return MarginalThinning(widened(self.form.matrix))
-        direct = EnsembleThinning.of(self.form.matrix) if self.size is None else None
+            return MarginalThinning(widened(self.form.matrix.detach()))
+        direct = EnsembleThinning.of(self.form.matrix.detach()) if self.size is None else None
         return direct or MarginalThinning(self._marginal_from_spectrum())
 
     def thinning_bound(self) -> float:
@@ -109,7 +109,7 @@ class Samplers:
 
     @cached
     def _trace(self) -> float:
-        return float(self.form.matrix.diagonal().real.sum())
+        return float(self.form.matrix.detach().diagonal().real.sum())
 
     @cached
     def _candidates(self) -> float:

@@ -1,6 +1,5 @@
 """Turning what users pass into checked tensors and numbers."""
 
-import cmath
 import math
 import numbers
 from collections.abc import Sequence
@@ -67,7 +66,8 @@ def as_indices(value: Any, name: str, items: int) -> Tensor:
 def check_finite(tensor: Tensor, name: str) -> None:
     """Refuse NaN and infinity, naming the first such entry."""
     # A sum needs no copy. It can overflow, so its alarm is confirmed.
-    if not cmath.isfinite(tensor.detach().sum().item()) and len(bad := (~tensor.isfinite()).nonzero()):
+    total = tensor.detach().sum().item()
+    if not (math.isfinite(total.real) and math.isfinite(total.imag)) and len(bad := (~tensor.isfinite()).nonzero()):
         raise InputError(f"{name} must be finite, but has {tensor[tuple(bad[0])].item()} at {bad[0].tolist()}")
 
 

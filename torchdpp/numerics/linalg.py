@@ -34,6 +34,12 @@ def on_host(tensor: Tensor) -> np.ndarray:
         return np.array([entry.item() for entry in tensor.flatten()]).reshape(tensor.shape)
 
 
+def is_traced(tensor: Tensor) -> bool:
+    """Whether a compiler, ``torch.func`` or forward-mode differentiation is following what is done with it."""
+    transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return transformed or forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def hermitian_part(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mH) / 2
 
@@ -115,7 +121,8 @@ def log_det_from_factor(triangle: Tensor, matrix: Tensor | None = None) -> Tenso
     Given the ``matrix`` whose lower Cholesky factor T is, the gradient is its inverse: a sixth of the arithmetic of
     autograd's way through the factorization.
     """
-    if matrix is not None and matrix.requires_grad and matrix.shape[-1] > _FEW_ROWS and _in_reverse_mode(matrix):
+    if matrix is not None and matrix.requires_grad and matrix.shape[-1] > _FEW_ROWS and not is_traced(matrix):
+        # Not when traced, since forward mode through `cholesky_inverse` is wrong (PyTorch 2.13).
         result: Tensor = _LogDet.apply(matrix, triangle)
         return result
     return 2 * triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(dim=-1)
@@ -132,12 +139,6 @@ class _LogDet(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
         return gradient[..., None, None] * torch.cholesky_inverse(*ctx.saved_tensors), None
-
-
-def _in_reverse_mode(matrix: Tensor) -> bool:
-    """Whether only plain autograd is at work. Forward mode through ``cholesky_inverse`` is wrong (PyTorch 2.13)."""
-    transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    return not transformed and forward_ad.unpack_dual(matrix).tangent is None
 
 
 @torch.no_grad()
