@@ -57,10 +57,19 @@ def test_the_wheel_is_whole_and_runs_without_the_optional_packages(tmp_path):
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         assert {re.sub("^conf/", "torchdpp/conf/", name) for name in wanted} <= set(wheel.namelist())
         wheel.extractall(site)
+    (tmp_path / "items.csv").write_text("name,a,b\nu,1.0,0.0\nv,0.9,0.1\nw,0.0,1.0\n")
     printed = python(
-        "import sys; sys.modules.update(dict.fromkeys(['lightning', 'openpyxl', 'pyarrow', 'rdata', 'cma', 'arviz']));"
-        "import torchdpp.cli.main as cli; print(cli.__file__); sys.exit(cli.main(['fit']))",
+        """
+import sys
+sys.modules.update(dict.fromkeys(["lightning", "openpyxl", "pyarrow", "rdata", "cma", "arviz"]))
+sys.stderr = sys.stdout
+import torchdpp.cli.main as cli
+print(cli.__file__)
+commands = ["fit output_dir=out", "sample model=out/model.pt", "select data.path=items.csv size=2", "posterior"]
+print([cli.main(command.split()) for command in commands])
+""",
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(site)},
     )
-    assert printed.startswith(str(site)) and "13.8613" in printed
+    assert printed.startswith(str(site)) and printed.endswith("[0, 0, 0, 2]\n")
+    assert all(words in printed for words in ("13.8613", "1 draw of", "Picked 2 of 3", "needs the posterior extra"))

@@ -198,6 +198,25 @@ def test_a_sweep_names_its_kernels_and_ends_with_a_table(capsys):
     assert gone.endswith("failed") and also_gone.endswith("failed") and "other data" in warning
 
 
+def test_the_table_takes_data_keys_as_each_job_resolved_them(capsys):
+    write("0.csv", "x,y", POINTS[:7])
+    write("1.csv", "x,y", POINTS)
+    Path("own.yaml").write_text("defaults: [fit, _self_]\ndata:\n  path: ${hydra:job.num}.csv\n")
+    sweep = ["seed=0,1", UNIT, "trainer.max_epochs=1", "output_dir=out"]
+    assert main(["fit", "--multirun", "--config-dir", ".", "--config-name", "own", *sweep]) == 0
+    rows = capsys.readouterr().out.split("Jobs of the sweep\n")[1].splitlines()[1:3]
+    assert [row.split()[:2] for row in rows] == [["1", "0"], ["2", "1"]]
+
+
+def test_added_keys_that_nothing_reads_get_a_note_and_change_nothing(capsys):
+    added = "kernel.nu=1.5 kernel.base_kernel.lengthscale=2 measure.loc=0.5 optimizer.momentum=0.9 inducing.count=9"
+    plain = ["data.path=points.csv", UNIT, *SCALED, "trainer.max_epochs=1"]
+    entries = fit(*plain, "kernel.anisotropic=true", *(f"+{item}" for item in added.split()))
+    noted = re.findall(r"^Note: Ignored ([\w.]+)", capsys.readouterr().out, re.M)
+    assert sorted(noted) == sorted(["kernel.anisotropic", *(item.partition("=")[0] for item in added.split())])
+    assert entries == fit(*plain, folder="plain") and "Ignored" not in capsys.readouterr().out
+
+
 def test_a_nested_kernel_is_named_whole():
     kernel = kernels.ScaleKernel(kernels.MaternKernel(1.5) + kernels.RBFKernel())
     assert kernel_name(kernel) == "ScaleKernel(AdditiveKernel(matern(nu=1.5), gaussian))"
@@ -261,15 +280,7 @@ def test_ctrl_c_leaves_a_checkpoint_that_resumes():
         (None, ["kernel=matern", "inducing=grid"], "factors over axes"),
         (None, ["gapp=1"], "gapp"),
         (None, ["+data.colour=1"], "data.colour"),
-        (None, ["+kernel.nu=1.5"], "kernel.nu is set, but a RBFKernel has no such"),
-        (None, ["+kernel.outputscale=2"], "kernel.outputscale is set"),
-        (None, [*SCALED, "+kernel.base_kernel.lengthscale=2"], "kernel.base_kernel.lengthscale is no option"),
         (None, ["kernel._target_=gpytorch.kernels.Wavelet"], "cannot build the kernel"),
-        (None, [*SCALED, "kernel.anisotropic=true"], "kernel.anisotropic does nothing"),
-        (None, ["+measure.loc=0.5"], "no key measure.loc"),
-        (None, ["measure=gaussian", "+measure.quality=item"], "no key measure.quality"),
-        (None, ["+optimizer.momentum=0.9"], "no key optimizer.momentum"),
-        (None, ["+inducing.count=9"], "no key inducing.count"),
         (None, ["estimator=contrast"], "estimator must be a section"),
         (None, ["~gap"], "gap"),
         (None, ["data=null"], "Config group"),

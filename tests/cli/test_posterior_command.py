@@ -192,7 +192,6 @@ def test_subsets(capsys, no_pictures):
         (["prior.mass=uniform:-2:-1"], "has no weight between 0 and inf"),
         (["prior.mass=uniform:5:9", "start.mass=10"], "start of mass, 10, is outside its prior's support"),
         (["data.path=two.csv", "data.group=kind", "prior.lengthscale=uniform:1e5:1e6"], "group '$a^$': the chains"),
-        (["+measure.width=2"], "no key measure.width"),
         (["~seed"], "the config has no seed"),
         (["steps=19"], "too few for R-hat"),
         (["probability=95"], "must be below 1"),

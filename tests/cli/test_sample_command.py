@@ -115,8 +115,6 @@ def test_nothing_is_overwritten_and_sweeps_get_folders(capsys):
         ("model=model.pt kernel=cosine", "kernel applies to a file of features"),
         ("model=model.pt count=0", "count must be"),
         ("model=model.pt seed=4294967296", "seed must be below 2**32"),
-        ("data.path=items.npy kernel=cosine +kernel.lengthscale=2", "no key kernel.lengthscale"),
-        ("data.path=items.npy +kernel.nu=2.5", "kernel.nu is set"),
         ("model=model.pt tolerance=2", "below 1"),
         ("data.path=items.npy size=2 expected_size=2", "choose one"),
         ("data.path=items.npy size=5", "the file has 4"),
@@ -132,6 +130,13 @@ def test_bad_input_is_one_line_and_leaves_nothing(overrides, message, capsys):
     assert main(["sample", "output_dir=out", *overrides.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and not Path("out").exists()
+
+
+@pytest.mark.parametrize(("kernel", "key"), [("cosine", "kernel.lengthscale"), ("gaussian", "kernel.nu")])
+def test_another_kernels_key_gets_one_note(kernel, key, capsys):
+    plain = ["data.path=items.npy", f"kernel={kernel}", "size=2"]
+    assert sample(*plain, f"+{key}=2.5") == sample(*plain, folder="plain")
+    assert capsys.readouterr().out.count(f"Ignored {key},") == 1
 
 
 def test_fit_refuses_the_kernels_of_features(capsys):

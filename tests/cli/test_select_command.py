@@ -226,7 +226,6 @@ def test_help(capsys):
     [
         ("size=21", "only 20 rows"),
         ("size=0", "size must be"),
-        ("+kernel.lengthscale=2", "no key kernel.lengthscale"),
         ("method=best", "method must be"),
         ("seed=1", "seed does not apply to method=greedy"),
         ("method=sample window=2", "window does not apply"),
@@ -246,6 +245,13 @@ def test_bad_input_is_one_line_and_leaves_nothing(overrides, message, capsys):
     assert main(["select", "data.path=items.csv", "output_dir=out", *overrides.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and not Path("out").exists()
+
+
+def test_a_sweep_gives_a_key_to_kernels_that_lack_it_too(capsys):
+    sweep = ["--multirun", "kernel=cosine,gaussian", "++kernel.lengthscale=2", "output_dir=sweep"]
+    assert main(["select", "data.path=items.npy", *sweep]) == 0
+    assert capsys.readouterr().out.count("Ignored kernel.lengthscale,") == 1
+    assert read("sweep/0/selected.csv") == select("data.path=items.npy")
 
 
 def test_an_r_data_frame_and_an_array_with_fields():

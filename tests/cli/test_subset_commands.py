@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hydra import compose, initialize_config_module
 from laws import all_masks, draws_p_value, ensemble_law, given
 from oracles import gram, rbf, shared_file
 
 import torchdpp as td
 from torchdpp.cli import subset_queries
+from torchdpp.cli.arguments import prepare_arguments
 from torchdpp.cli.main import main
 from torchdpp.cli.subset_baseline import independent_items
 from torchdpp.plots.subsets import _marginals
@@ -162,10 +164,6 @@ def test_smoothing_comes_close_to_the_true_frequencies():
         ("data.path=lines.txt kernel=gaussian", "needs the items' features"),
         ("data.path=lines.txt kernel.lengthscale=2", "needs the items' features"),
         ("data.path=lines.txt +kernel.depth=2", "kernel.depth is for a kernel that"),
-        ("data.path=lines.txt kernel=low_rank +kernel.lengthscale=2", "no key kernel.lengthscale"),
-        ("data.path=lines.txt +measure.scale=2", "no key measure.scale"),
-        ("data.path=lines.txt data.features=items.csv kernel=embedding +kernel.depth=2", "no key kernel.depth"),
-        ("data.path=lines.txt data.features=items.csv kernel=embedding +kernel.base.nu=2", "kernel.base.nu is set"),
         ("data.path=lines.txt measure.quality=item", "measure.quality applies to a kernel on data.features"),
         ("data.path=lines.txt measure=gaussian", "subsets take measure=counting"),
         ("data.path=lines.txt data.features=items.csv kernel.rank=3", "kernel.rank applies to kernel=low_rank"),
@@ -202,6 +200,28 @@ def test_a_rare_condition_keeps_its_law_where_the_matrix_does_not_fit():
     chances = values / (1 + values)
     assert sum(int(row["index"]) >= 600 for row in rows) == 400
     assert len(rows) / 200 - 2 == pytest.approx(chances.sum(), abs=4 * (chances @ (1 - chances) / 200) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    ("model", "keys"),
+    [
+        ("kernel=low_rank", ["measure.scale", "kernel.lengthscale"]),
+        ("kernel=embedding", ["kernel.depth", "kernel.base.nu"]),
+    ],
+)
+def test_added_keys_that_nothing_reads_get_a_note(model, keys, capsys):
+    fit(*LONG, "data.features=items.csv", model, "trainer.max_epochs=1", *(f"+{key}=2" for key in keys))
+    printed = capsys.readouterr().out
+    assert all(f"Note: Ignored {key}," in printed for key in keys)
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"), [("007", "007"), (r"My\ sheet", "My sheet"), ("${data.sheet}", "all"), ("NULL", None)]
+)
+def test_hydras_syntax_holds_in_the_format_of_the_features(typed, value):
+    overrides = prepare_arguments(["data=subsets", "data.sheet=all", f"data.features_format.sheet={typed}"])
+    with initialize_config_module("torchdpp.conf", version_base="1.3"):
+        assert compose("fit", overrides).data.features_format.sheet == value
 
 
 def test_the_format_of_the_features_is_taken_as_typed():

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from torchdpp.data import read_patterns
+
 RNG = np.random.default_rng(0)
 XY = RNG.random((90, 2)).round(6)
 PLOTS = np.repeat(["north", "south", "east"], 30)
@@ -52,6 +54,15 @@ def test_labels_in_no_order_count_too_and_are_quoted_for_the_shell(read):
 )
 def test_other_columns_get_no_note(read, columns):
     assert read(table(**columns)).notes == ()
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_infinite_value_in_a_left_out_column_does_no_harm(tmp_path):
+    array = np.zeros(90, [(name, float) for name in ("x", "y", "kind")])
+    array["x"], array["y"], array["kind"] = *XY.T, np.tile([1, 2, np.inf], 30)
+    np.save(tmp_path / "points.npy", array)
+    (group,) = read_patterns(tmp_path / "points.npy")
+    assert group.realizations[0].tolist() == XY.tolist()
 
 
 def test_only_what_splits_the_chosen_patterns_is_named(read):

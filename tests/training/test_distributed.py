@@ -223,7 +223,9 @@ class TestTwoProcesses:
         def work(rank):
             def outcome(realizations):
                 try:
-                    result = td.fit(model, realizations, trainer={"devices": 2}, log=tmp_path / f"{rank}.csv")
+                    # Each may have worked out its own time limit.
+                    trainer = {"devices": 2, "max_time": {"hours": 1 + rank}}
+                    result = td.fit(model, realizations, trainer=trainer, log=tmp_path / f"{rank}.csv")
                 except td.InputError as error:
                     return str(error)
                 return result.model.parameter_values(), result.history

@@ -14,6 +14,8 @@ from hydra.errors import HydraException
 from torchdpp.errors import InputError
 
 _FORMAT_KEYS = {f"data.features_format.{key}" for key in ("encoding", "separator", "sheet", "name")}
+# Under those keys, Hydra's escapes, interpolations, sweeps and null keep their meaning.
+_HYDRA_SYNTAX = re.compile(r"\\|\$\{|^(?:choice|range)\(|^null$", re.IGNORECASE)
 _TEXT_KEYS = {
     "output_dir",
     "output",
@@ -37,7 +39,6 @@ _NULLABLE_KEYS = {
     "data.features",
     "data.layout",
     "output",
-    *_FORMAT_KEYS,
 }
 _FLAGS_WITH_VALUES = {
     *("--cfg", "-c", "--package", "-p", "--info", "-i", "--experimental-rerun"),
@@ -73,6 +74,8 @@ def _protect(override: str, sweep: bool) -> str:
         # The parameters' names depend on the model, so the command judges them, and can list the right ones.
         return f"++{name}={value}"
     if name not in _TEXT_KEYS | _LIST_KEYS or (value == "null" and name in _NULLABLE_KEYS):
+        return override
+    if name in _FORMAT_KEYS and _HYDRA_SYNTAX.search(value):
         return override
     if name in _LIST_KEYS:
         lists = _split(value) if sweep and value.startswith("[") else [value]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor
 
-from torchdpp.cli.settings import refuse_unknown
+from torchdpp.cli.settings import notes_on_unread
 from torchdpp.errors import InputError
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import one_of, whole_number
@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from torchdpp.training.result import FitResult
 
 _Item = TypeVar("_Item")
+_KEYS = {
+    "optimizer": ("name", "schedule", "learning_rate", "batch_size", "item_batch_size"),
+    "inducing": ("points", "refine", "max_inducing", "block_size"),
+}
 
 
 @dataclass
@@ -51,13 +55,11 @@ class Job(ABC):
 
 
 def prepare(settings: dict[str, Any]) -> Job:
-    refuse_unknown(
-        settings["optimizer"], "optimizer", ("name", "schedule", "learning_rate", "batch_size", "item_batch_size")
-    )
-    refuse_unknown(settings["inducing"], "inducing", ("points", "refine", "max_inducing", "block_size"))
     kind = one_of(settings["data"].get("kind", "points"), "data.kind", ("points", "subsets"))
     # Imported here, since both build on this module.
     job: Job = import_module(f"torchdpp.cli.fit_{kind}").prepare(settings)
+    for section, known in _KEYS.items():
+        job.notes += notes_on_unread(settings[section], section, known)
     return job
 
 

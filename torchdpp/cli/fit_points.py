@@ -40,11 +40,12 @@ class PointsJob(Job):
         self.seed = whole_number(settings["seed"], "seed", minimum=0)
         self.groups = read_groups(settings["data"])
         splits = [_split(group, settings) for group in self.groups]
-        self.tasks = [
-            Task(group.name, build_model(settings, group.window), *split)
-            for group, split in zip(self.groups, splits, strict=True)
-        ]
-        self.notes = list(dict.fromkeys(note for group in self.groups for note in group.notes))
+        self.tasks, notes = [], list[str]()
+        for group, split in zip(self.groups, splits, strict=True):
+            model, on_keys = build_model(settings, group.window)
+            self.tasks.append(Task(group.name, model, *split))
+            notes += [*group.notes, *on_keys]
+        self.notes = list(dict.fromkeys(notes))
 
     @torch.no_grad()
     def record(self, index: int, result: FitResult) -> dict[str, Any]:

@@ -68,7 +68,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             statuses.append(2)
         # As typed: an interpolation may be what failed.
         overrides: Any = OmegaConf.to_container(HydraConfig.get().overrides.task, resolve=False)
-        jobs.append(SweptJob(overrides, config.data if entries else None, entries or []))
+        # Now, since interpolations such as ${hydra:job.num} hold only within the job.
+        data = OmegaConf.to_container(config.data, resolve=True) if entries else None
+        jobs.append(SweptJob(overrides, data, entries or []))
 
     try:
         if command not in _COMMANDS:

@@ -1,6 +1,7 @@
 """From the config groups ``kernel``, ``measure`` and ``inducing`` to a model."""
 
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from torch.nn import ModuleList
 
-from torchdpp.cli.settings import refuse_unknown, without
+from torchdpp.cli.settings import notes_on_unread, without
 from torchdpp.errors import InputError
 from torchdpp.kernels.embedding import EmbeddingKernel
 from torchdpp.kernels.parameters import constrained_parameters
@@ -27,21 +28,25 @@ _PARAMETERS = ("lengthscale", "alpha")
 _OPTIONS = {RBFKernel: "gaussian", MaternKernel: "matern", RQKernel: "rational_quadratic", EmbeddingKernel: "embedding"}
 
 
-def build_model(settings: dict[str, Any], window: BoxWindow) -> VariationalDPP:
-    """The model, with each parameter that the config gives held fixed at that value."""
+def build_model(settings: dict[str, Any], window: BoxWindow) -> tuple[VariationalDPP, list[str]]:
+    """A model in which every parameter that the config gives a value is held fixed, and notes on ignored keys."""
     for group, names in (("kernel", ("low_rank", "embedding")), ("measure", ("counting",))):
         if (name := settings[group].get("name")) in names:
             raise InputError(f"{group}={name} is for subsets of a catalogue, and needs data=subsets")
-    kernel = build_kernel(settings["kernel"], window.dim)
+    kernel, notes = build_kernel(settings["kernel"], window.dim)
     measure, inducing = _measure(settings["measure"], window), settings["inducing"]
-    return VariationalDPP(kernel, measure, inducing["points"], block_size=inducing.get("block_size"))
+    notes += notes_on_unread(settings["measure"], "measure", ("name", *measure.parameter_names))
+    return VariationalDPP(kernel, measure, inducing["points"], block_size=inducing.get("block_size")), notes
 
 
-def build_kernel(settings: dict[str, Any], dim: int, key: str = "kernel") -> Kernel:
-    """The kernel of the section ``key``. What its constructor does not take sets a parameter, and holds it fixed."""
+def build_kernel(settings: dict[str, Any], dim: int, key: str = "kernel") -> tuple[Kernel, list[str]]:
+    """The kernel of the section ``key``, and notes on ignored keys.
+
+    What its constructor does not take sets a parameter, and holds it fixed.
+    """
     if "_target_" not in settings and "name" in settings:
         raise InputError(f"kernel={settings['name']} is for sampling from a file of features, and cannot be fitted")
-    others = [*_PARAMETERS, *_not_taken(without(settings, "anisotropic"), key)]
+    others = [*_PARAMETERS, *_not_taken(without(settings, "anisotropic"))]
     held = {name: settings[name] for name in others if settings.get(name) is not None}
     settings = without(settings, *others)
     anisotropic = flag(settings.pop("anisotropic", False), f"{key}.anisotropic")
@@ -53,20 +58,21 @@ def build_kernel(settings: dict[str, Any], dim: int, key: str = "kernel") -> Ker
         raise InputError(f"cannot build the kernel: {' '.join(str(error.__cause__ or error).split())}") from error
     check_kernel(kernel, dim)
     parameters = list(constrained_parameters(kernel.double()))
+    kind, notes = type(kernel).__name__, list(_nested_notes(settings, key))
     if anisotropic and dim > 1 and all(item.raw.numel() == 1 for item in parameters):
-        raise InputError(
-            f"{key}.anisotropic does nothing to a {type(kernel).__name__}; give a nested kernel ard_num_dims"
-        )
+        notes.append(f"Ignored {key}.anisotropic, which does nothing to a {kind}; give a nested kernel ard_num_dims.")
     for name, value in held.items():
         if not (named := [item for item in parameters if item.name == name]):
-            raise InputError(f"{key}.{name} is set, but a {type(kernel).__name__} has no such parameter or option")
+            if name in _PARAMETERS:
+                raise InputError(f"{key}.{name} is set, but a {kind} has no such parameter")
+            notes.append(f"Ignored {key}.{name}, since a {kind} has no such parameter or option.")
         for item in named:
             values = _per_axis(value, f"{key}.{name}", item.raw.numel())
             if not (values > 0).all():
                 raise InputError(f"{key}.{name} must be positive, not {value}")
             item.assign(values)
             item.raw.requires_grad_(False)
-    return kernel
+    return kernel, notes
 
 
 def kernel_name(kernel: Kernel) -> str:
@@ -78,16 +84,19 @@ def kernel_name(kernel: Kernel) -> str:
     return _OPTIONS.get(type(kernel), type(kernel).__name__) + (f"({', '.join(parts)})" if parts else "")
 
 
-def _not_taken(section: dict[str, Any], key: str) -> list[str]:
-    """The keys that would vanish in the ``**kwargs`` of a GPyTorch kernel. Those of a nested one are refused."""
+def _nested_notes(section: dict[str, Any], key: str) -> Iterator[str]:
+    """On the keys of nested kernels that have no effect."""
     for name, value in section.items():
         for inner in value if isinstance(value, list) else [value]:
             if isinstance(inner, dict):
-                for idle in _not_taken(inner, f"{key}.{name}"):
+                for idle in _not_taken(inner):
                     if inner[idle] is not None:
-                        raise InputError(
-                            f"{key}.{name}.{idle} is no option of that kernel; set parameters on the outermost"
-                        )
+                        yield f"Ignored {key}.{name}.{idle}; set parameters on the outermost kernel."
+                yield from _nested_notes(inner, f"{key}.{name}")
+
+
+def _not_taken(section: dict[str, Any]) -> list[str]:
+    """The keys that would vanish in the ``**kwargs`` of a GPyTorch kernel."""
     if "_target_" not in section:
         return []
     try:
@@ -110,11 +119,9 @@ def _not_taken(section: dict[str, Any], key: str) -> list[str]:
 
 
 def _measure(settings: dict[str, Any], window: BoxWindow) -> ContinuousMeasure:
-    is_gaussian = one_of(settings["name"], "measure.name", ("uniform", "gaussian")) == "gaussian"
-    refuse_unknown(settings, "measure", ["name", "mass", *["loc", "scale"] * is_gaussian])
     mass = 1.0 if settings["mass"] is None else positive_number(settings["mass"], "measure.mass")
     measure: ContinuousMeasure = UniformMeasure(window, mass)
-    if is_gaussian:
+    if one_of(settings["name"], "measure.name", ("uniform", "gaussian")) == "gaussian":
         loc, scale = settings.get("loc"), settings.get("scale")
         measure = GaussianMeasure(
             measure.center if loc is None else _per_axis(loc, "measure.loc", window.dim),

@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchdpp.cli.models import build_kernel
-from torchdpp.cli.settings import overridden, refuse_unknown, without
+from torchdpp.cli.settings import notes_on_unread, overridden, without
 from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.finite.base import FiniteDPP
 from torchdpp.finite.distributions import LEnsemble
@@ -34,9 +34,10 @@ def build_dpp(
     target = wanted if mean is None else mean
     if target is not None and target > len(features):
         raise InputError(f"a draw cannot have {target:g} items, as the file has {len(features):,}")
-    kernel, notes = dict(settings["kernel"]), list[str]()
+    kernel = settings["kernel"]
     if "_target_" not in kernel:
-        ensemble = _by_inner_products(features, inner_product_name(kernel), quality)
+        name, notes = inner_product_name(kernel)
+        ensemble = _by_inner_products(features, name, quality)
     else:
         module, notes = kernel_for_features(kernel, features, target)
         center, weights = features.mean(dim=0), None if quality is None else quality.square()
@@ -71,25 +72,23 @@ def wanted_size(settings: dict[str, Any]) -> tuple[int | None, float | None]:
     )
 
 
-def inner_product_name(kernel: dict[str, Any]) -> str:
-    """Which kernel a config without a ``_target_`` names."""
-    name = one_of(kernel.get("name"), "kernel.name", ("linear", "cosine"))
-    refuse_unknown(kernel, "kernel", ["name"])
-    return name
+def inner_product_name(kernel: dict[str, Any]) -> tuple[str, list[str]]:
+    """Which kernel a config without a ``_target_`` names, and notes on ignored keys."""
+    return one_of(kernel.get("name"), "kernel.name", ("linear", "cosine")), notes_on_unread(kernel, "kernel", ["name"])
 
 
 def kernel_for_features(kernel: dict[str, Any], features: Tensor, size: float | None) -> tuple[Kernel, list[str]]:
-    """The config's GPyTorch kernel, and a note if its lengthscale was chosen to suit subsets of this size."""
+    """The config's GPyTorch kernel, and notes, as on a lengthscale that was chosen to suit subsets of this size."""
     # A _target_ that is added to select's default kernel takes its place.
     if kernel.get("name") == "cosine" and "kernel.name" not in overridden():
         kernel = without(kernel, "name")
-    module = build_kernel(kernel, features.shape[1])
+    module, notes = build_kernel(kernel, features.shape[1])
     if kernel.get("lengthscale", "") is not None or not any(
         getattr(part, "has_lengthscale", False) for part in module.modules()
     ):
-        return module, []
+        return module, notes
     lengthscale, note = _default_lengthscale(features, size, kernel.get("anisotropic", False))
-    return build_kernel(kernel | {"lengthscale": lengthscale}, features.shape[1]), [note]
+    return build_kernel(kernel | {"lengthscale": lengthscale}, features.shape[1])[0], [*notes, note]
 
 
 def _by_inner_products(features: Tensor, name: str, quality: Tensor | None) -> LEnsemble:

@@ -83,8 +83,10 @@ def _greedy(settings: dict[str, Any], features: Tensor, log_quality: Tensor | No
     kernel, config = None, settings["kernel"]
     if "_target_" in config:
         kernel, notes = kernel_for_features(config, features, size)
-        print_notes(notes)
-    elif inner_product_name(config) == "linear":
+    else:
+        name, notes = inner_product_name(config)
+    print_notes(notes)
+    if kernel is None and name == "linear":
         # The inner product is the cosine, with each row's length for a quality.
         peaks = features.abs().amax(dim=1).clamp_min(torch.finfo(features.dtype).tiny)
         log_lengths = peaks.log() + (features / peaks[:, None]).norm(dim=1).log()

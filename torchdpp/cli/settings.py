@@ -1,4 +1,4 @@
-"""A config as plain values, the shipped defaults, and the refusal of keys that would be ignored."""
+"""A config as plain values, the shipped defaults, and what becomes of keys that do not apply."""
 
 import inspect
 from collections.abc import Callable, Collection, Iterable
@@ -52,10 +52,13 @@ def overridden() -> list[str]:
     return [override.partition("=")[0].lstrip("+") for override in HydraConfig.get().overrides.task]
 
 
-def refuse_unknown(section: dict[str, Any], name: str, known: Collection[str]) -> None:
-    """Refuse a key that was added to a section, and that nothing reads. A null asks for nothing, and may stay."""
-    if unknown := [key for key, value in section.items() if key not in known and value is not None]:
-        raise InputError(f"there is no key {name}.{unknown[0]} here; the keys are {', '.join(known)}")
+def notes_on_unread(section: dict[str, Any], name: str, known: Collection[str]) -> list[str]:
+    """For each key that was added to a section, and that nothing reads. A null asks for nothing, and gets none.
+
+    Such a key is no error: a sweep over a group's options gives it to all of them.
+    """
+    unread = [key for key, value in section.items() if key not in known and value is not None]
+    return [f"Ignored {name}.{key}, since here {name} has only {', '.join(known)}." for key in unread]
 
 
 def refuse_changed(settings: dict[str, Any], command: str, keys: Iterable[str], reason: str) -> None:

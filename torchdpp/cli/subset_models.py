@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor, nn
 
 from torchdpp.cli.models import build_kernel
-from torchdpp.cli.settings import overridden, refuse_unknown, shipped, without
+from torchdpp.cli.settings import notes_on_unread, overridden, shipped, without
 from torchdpp.data.subsets import Subsets, basket_error
 from torchdpp.errors import InputError
 from torchdpp.kernels.embedding import EmbeddingKernel
@@ -31,25 +31,27 @@ def build_subset_model(settings: dict[str, Any], subsets: Subsets) -> tuple[Vari
     # The groups' defaults are those for points, and here stand for "not chosen".
     if measure["name"] not in ("counting", "uniform") or measure.get("mass") is not None:
         raise InputError("subsets take measure=counting, which has no mass; set measure.quality or kernel.outputscale")
-    refuse_unknown(measure, "measure", ("name", "quality", "hidden"))
+    unread = notes_on_unread(measure, "measure", ("name", "quality", "hidden"))
     quality = one_of(measure.get("quality", "none"), "measure.quality", ("none", "item", "features"))
     if measure.get("hidden") and quality != "features":
         raise InputError("measure.hidden applies to measure.quality=features")
     settings["measure"] = {"name": "counting", "quality": quality, "hidden": measure.get("hidden", [])}
     seed = whole_number(settings["seed"], "seed", minimum=0)
     if kernel.get("name") == "low_rank" or subsets.features is None:
-        return _low_rank(settings, subsets, seed)
-    if kernel.get("rank") is not None:
+        model, notes = _low_rank(settings, subsets, seed)
+    elif kernel.get("rank") is not None:
         raise InputError("kernel.rank applies to kernel=low_rank, which does not use the features")
-    _refuse_twins(subsets, subsets.features)
-    return _on_features(settings, subsets, subsets.features, torch_generator(seed)), []
+    else:
+        _refuse_twins(subsets, subsets.features)
+        model, notes = _on_features(settings, subsets, subsets.features, torch_generator(seed))
+    return model, unread + notes
 
 
 def _low_rank(settings: dict[str, Any], subsets: Subsets, seed: int) -> tuple[VariationalDPP, list[str]]:
     kernel, notes = settings["kernel"], list[str]()
     chosen = _without_defaults(without(kernel, "rank", "outputscale"))
     if kernel.get("name") == "low_rank":
-        refuse_unknown(chosen, "kernel", ("name", "rank"))
+        notes += notes_on_unread(chosen, "kernel", ("name", "rank"))
     elif chosen or "kernel" in overridden():
         whole = not chosen or chosen.keys() & {"name", "_target_"}
         cause = "this kernel" if whole else f"kernel.{min(chosen)} is for a kernel that"
@@ -115,8 +117,8 @@ def _refuse_twins(subsets: Subsets, features: Tensor) -> None:
 
 def _on_features(
     settings: dict[str, Any], subsets: Subsets, features: Tensor, generator: torch.Generator
-) -> VariationalDPP:
-    kernel: Kernel = _similarity(without(settings["kernel"], "rank", "outputscale"), features, generator)
+) -> tuple[VariationalDPP, list[str]]:
+    kernel, notes = _similarity(without(settings["kernel"], "rank", "outputscale"), features, generator)
     quality, scale = settings["measure"]["quality"], settings["kernel"].get("outputscale")
     # A quality for each item leaves a scale nothing to do.
     if quality != "item" or scale is not None:
@@ -137,13 +139,13 @@ def _on_features(
     if inducing == "auto" and not wants_points and len(features) <= _MOST_EXACT:
         inducing = "exact"
     measure = CountingMeasure(features, log_quality=log_quality, ids=subsets.ids)
-    return VariationalDPP(kernel, measure, inducing, block_size=block_size)
+    return VariationalDPP(kernel, measure, inducing, block_size=block_size), notes
 
 
-def _similarity(kernel: dict[str, Any], features: Tensor, generator: torch.Generator) -> Kernel:
+def _similarity(kernel: dict[str, Any], features: Tensor, generator: torch.Generator) -> tuple[Kernel, list[str]]:
     if kernel.get("name") != "embedding":
         return build_kernel(kernel, features.shape[1])
-    refuse_unknown(_without_defaults(kernel), "kernel", ("name", "hidden", "dim", "activation", "base"))
+    unread = notes_on_unread(_without_defaults(kernel), "kernel", ("name", "hidden", "dim", "activation", "base"))
     if missing := {"hidden", "dim", "activation", "base"} - kernel.keys():
         raise InputError(f"the config has no kernel.{min(missing)}")
     widths = [*_widths(kernel["hidden"], "kernel.hidden"), whole_number(kernel["dim"], "kernel.dim")]
@@ -151,7 +153,8 @@ def _similarity(kernel: dict[str, Any], features: Tensor, generator: torch.Gener
     if not isinstance(kernel["base"], dict):
         raise InputError("kernel.base is a GPyTorch kernel; choose another with kernel.base._target_")
     network = _network(features, widths, activation, generator, bias=False)
-    return EmbeddingKernel(network, build_kernel(kernel["base"], widths[-1], "kernel.base"))
+    base, notes = build_kernel(kernel["base"], widths[-1], "kernel.base")
+    return EmbeddingKernel(network, base), unread + notes
 
 
 def _widths(value: Any, name: str) -> list[int]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdpp.data.cells import kind, shown
+from torchdpp.data.features import has_fractions
 from torchdpp.data.files import File
 from torchdpp.data.names import axis_of, in_role, is_identifier, is_measurement, is_pattern
 from torchdpp.data.notation import rough_numbers
@@ -69,7 +70,8 @@ def _divider(table: Table, column: int, owners: np.ndarray) -> _Divider | None:
         return divider
     if is_measurement(name):
         return None
-    return divider if in_runs or (len(values) <= _MOST_CODES and not (rough_numbers(table, column) % 1).any()) else None
+    are_codes = len(values) <= _MOST_CODES and not has_fractions(rough_numbers(table, column))
+    return divider if in_runs or are_codes else None
 
 
 def names_baskets(names: list[str]) -> bool:

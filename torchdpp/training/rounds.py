@@ -80,7 +80,8 @@ class Rounds:
         parts = module.model.state_dict(keep_vars=True).items()
         shapes = [(name, value.shape, value.requires_grad) for name, value in parts if not name.startswith("inducing.")]
         settings = (module.method, module.schedule, module.learning_rate, data.batch_size, data.seed)
-        aims = (self.gap, self.refine, self.deadline.seconds)
+        # Only the first process's time limit counts, but all must know whether to ask for it.
+        aims = (self.gap, self.refine, self.deadline.seconds is None)
         seat.require_same(
             {
                 "realizations": (digest_of(data.realizations), digest_of(data.validation)),
