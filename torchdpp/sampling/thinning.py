@@ -21,6 +21,8 @@ from torchdpp.sampling import sequential
 # The head ends where ‖G‖² has grown by this much, so that probabilities are right to about 1e-10.
 _MOST_GROWTH = 1e6
 _WHOLE_TABLE = 1024
+# OpenBLAS shares out products of more multiplications than this, and each then waits for a core if none is idle.
+_UNTHREADED = 2**18
 
 
 class ThinningSampler(ABC):
@@ -192,7 +194,12 @@ def _thin(table: np.ndarray, rows: np.ndarray, candidates: np.ndarray, rng: np.r
                     block[member, row - done] = column[row]
                 w[member] = column[item]
             if item > done:
-                gram += block @ np.conj(block).T
+                adjoint, strip = np.conj(block).T, max(_UNTHREADED // block.size, 16)
+                for start in range(0, count, strip):
+                    added = block[start : start + strip] @ adjoint
+                    for i in range(len(added)):
+                        for j in range(count):
+                            gram[start + i, j] += added[i, j]
             solved = inverse @ w
             form = np.vdot(w, solved).real
         done = item
