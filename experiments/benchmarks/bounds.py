@@ -42,11 +42,13 @@ def dense_formula() -> Callable[[], float]:
     return evaluate
 
 
-def ours(stretch: float, mass: float = MASS, lengthscale: float = LENGTHSCALE, gap: float = GAP) -> Callable[[], float]:
+def gaussian_model(stretch: float, mass: float = MASS, lengthscale: float = LENGTHSCALE) -> td.VariationalDPP:
     kernel = RBFKernel(ard_num_dims=2).double()
     kernel.lengthscale = torch.tensor([lengthscale, lengthscale * stretch], dtype=torch.float64)
-    model = td.VariationalDPP(kernel, td.GaussianMeasure([0, 0], 1, mass)).refined(gap)
+    return td.VariationalDPP(kernel, td.GaussianMeasure([0, 0], 1, mass))
 
+
+def with_gradient(model: td.VariationalDPP) -> Callable[[], float]:
     def evaluate() -> float:
         bounds = model.log_normalizer()
         torch.autograd.grad(bounds.upper, list(model.parameters()))
@@ -57,7 +59,8 @@ def ours(stretch: float, mass: float = MASS, lengthscale: float = LENGTHSCALE, g
 
 def run() -> Iterator[Record]:
     # Axes that are exactly alike share their work, so a model whose axes differ a little is timed too.
-    dense, alike, unlike = dense_formula(), ours(1), ours(1.001)
+    alike, unlike = (with_gradient(gaussian_model(stretch).refined(GAP)) for stretch in (1, 1.001))
+    dense = dense_formula()
     theirs, *times = in_turns(dense, alike, unlike, rounds=15)
     peer = f"dense formula, m = {DENSE_POINTS:,}", theirs
     yield compared("Value and gradient", "grid", times[0], footprint(alike), peer, TARGET)

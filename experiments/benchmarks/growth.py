@@ -11,6 +11,8 @@ import torch
 from gpytorch.kernels import RBFKernel
 
 import torchdpp as td
+from torchdpp.variational.grid import ProductGrid
+from torchdpp.variational.model import kernel_function
 
 from . import bounds, catalogue, chains, point_samplers
 from .measuring import Work, in_turns, one_thread, peak, seconds
@@ -27,9 +29,13 @@ def pattern(count: int) -> list[torch.Tensor]:
     return stationary(count).sample_points(1, SQUARE)
 
 
-def grid_bounds(share: float, mass: int) -> Work:
-    """At a gap of this share of the mass, which is what picks the method."""
-    return bounds.ours(1.001, mass, math.sqrt(12 / mass), share * mass)
+def grid_bounds(method: str, share: float, mass: int) -> Work:
+    """At a tolerance of this share of the mass, which is what picks the method."""
+    model = bounds.gaussian_model(1.001, mass, math.sqrt(12 / mass))
+    model.inducing = ProductGrid(tolerance=share * mass)
+    if (found := model.inducing.method(kernel_function(model), model.measure)) != method:
+        raise RuntimeError(f"the row for {method} would time {found}")
+    return bounds.with_gradient(model)
 
 
 def fit(count: int) -> Work:
@@ -95,8 +101,8 @@ def paths(folder: Path) -> list[tuple[str, int, Callable[[int], Work], float, fl
     """Each path, its usual size, and what ten times that must cost in time and in memory."""
     return [
         # Each axis of the grid gets √10 times as many points.
-        ("Bounds and gradient in closed form, mass {}", 300, partial(grid_bounds, 3e-6), 32, 10),
-        ("The same by quadrature, mass {}", 300, partial(grid_bounds, 1e-7), 32, 10),
+        ("Bounds and gradient in closed form, mass {}", 300, partial(grid_bounds, "closed_form", 3e-7), 32, 10),
+        ("The same by quadrature, mass {}", 300, partial(grid_bounds, "quadrature", 3e-8), 32, 10),
         ("`td.fit`, {} points", 150, fit, 1000, 100),
         ("`sample_points`, {} points", 150, sample_points, 1000, 100),
         ("Catalogue bounds and gradient, {} items", 30_000, catalogue.bounds_step, 10, 1),

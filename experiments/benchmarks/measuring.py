@@ -21,8 +21,8 @@ from .operations import Counter
 from .records import Comparison
 
 Work = Callable[[], object]
-# A turn of quick calls lasts about this long.
-_TURN_SECONDS = 0.02
+# Quick calls are timed together, for about this long.
+_TIMING_SECONDS = 0.004
 
 
 class Footprint(NamedTuple):
@@ -48,13 +48,19 @@ def seconds(work: Work, repeats: int = 1) -> float:
 
 def in_turns(*works: Work, rounds: int = 9, warm: bool = True) -> list[float]:
     """Median times. The works take turns, so that all meet the same noise; unless ``warm``, a turn is one call."""
-    repeats = [1] * len(works)
-    if warm:
-        for work in works:
-            seconds(work)
-        repeats = [max(int(_TURN_SECONDS / seconds(work)), 1) for work in works]
-    turns = [list(map(seconds, works, repeats)) for _ in range(rounds)]
-    return list(map(statistics.median, zip(*turns, strict=True)))
+    plans = [_plan(work) if warm else [1] for work in works]
+    times: list[list[float]] = [[] for _ in works]
+    for _ in range(rounds):
+        for work, plan, found in zip(works, plans, times, strict=True):
+            found += [seconds(work, repeats) for repeats in plan]
+    return list(map(statistics.median, times))
+
+
+def _plan(work: Work) -> list[int]:
+    """The calls in each timing of a turn. Quick work gets five, since one may pay to free the last turn's memory."""
+    seconds(work)
+    took = seconds(work)
+    return [max(int(_TIMING_SECONDS / took), 1)] * (5 if took < 0.1 else 1)
 
 
 def resident(field: str = "VmHWM") -> float:
