@@ -60,12 +60,18 @@ def frame(axes: Axes, measure: Measure, title: str, labels: Sequence[str]) -> No
         else:
             axes.add_patch(Ellipse(tuple(center), *(2 * half), linestyle="--", **_OUTLINE))
         axes.autoscale_view()
-    # The pad clears the offset that map coordinates put above the axis.
+    # The pad clears an offset above the axis.
     axes.set_title(title, pad=14)
     axes.set_xlabel(shortened(labels[0]), **plain())
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    # Far from the origin, labels are long.
+    intervals = 3.0 if max(-left, right) > min(100 * (right - left), 1e5) else 5.0
+    if 1 <= max(map(abs, (left, right, bottom, top))) < 1e8:
+        # Map coordinates are shown whole, so that a place can be read off.
+        axes.ticklabel_format(useOffset=False, style="plain")
     if measure.dim > 1:
         axes.set_ylabel(shortened(labels[1]), **plain())
-        (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
-        if 1 / 8 < (right - left) / (top - bottom) < 8:
+        if 1 / 8 < (aspect := (right - left) / (top - bottom)) < 8:
             axes.set_aspect("equal")
+            intervals *= min(aspect, 1)
+    axes.xaxis.set_major_locator(MaxNLocator(max(round(intervals), 1), min_n_ticks=1))
