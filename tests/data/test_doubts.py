@@ -73,6 +73,24 @@ def test_only_what_splits_the_chosen_patterns_is_named(read):
     assert note.endswith("add data.realization=plot.")
 
 
+def plots(shift, labels=PLOTS):
+    x = 512_000 + XY[:, 0] + shift * pd.factorize(labels)[0]
+    return pd.DataFrame({"plot": labels, "x": x, "y": 6_100_000 + XY[:, 1]}).to_csv(index=False)
+
+
+@pytest.mark.parametrize(("shift", "labels"), [(1, np.repeat(["a", "b"], 45)), (1, PLOTS), (5000, PLOTS)])
+def test_plots_in_map_coordinates_get_a_note(read, shift, labels):
+    (note,) = read(plots(shift, labels), realization="plot").notes
+    assert "different places along 'x'," in note and "data.group" in note
+    (note,) = read(plots(shift, labels), realization="plot", window=[[0, 1e6], [0, 1e7]]).notes
+    assert note.endswith("to a common origin.")
+
+
+@pytest.mark.parametrize(("shift", "size"), [(0, 45), (0, 5), (0.1, 30), (1, 2)])
+def test_plots_in_one_place_or_of_few_points_get_none(read, shift, size):
+    assert read(plots(shift, np.arange(90) // size), realization="plot").notes == ()
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -89,6 +89,7 @@ def gather(points: Points, window: BoxWindow | None, drop_duplicates: bool) -> l
         sizes = [len(pattern_rows[member]) - int(repeated[pattern_rows[member]].sum()) for member in members]
         labels = [points.labels[member] for member in members]
         realizations = list(pooled.split(sizes))
+        notes += _apart_notes(realizations, box, origin, points.columns)
         said = (*points.notes, *notes)
         groups.append(PatternGroup(name, realizations, labels, box, origin, points.columns, said))
     return groups
@@ -144,6 +145,27 @@ def _window(
             f"{points.source}{of_group}: {error}; set data.window, or data.columns if the coordinates are "
             f"not {listed(points.columns)}"
         ) from None
+
+
+def _apart_notes(patterns: list[Tensor], window: BoxWindow, origin: WindowSource, axes: tuple[str, ...]) -> list[str]:
+    """A note if the patterns lie in different places, as plots do in map coordinates."""
+    import pandas as pd
+
+    sizes = np.array([len(pattern) for pattern in patterns if len(pattern)])
+    # With fewer points, patterns lie apart by chance.
+    if len(sizes) < 2 or sizes.sum() < max(30, 5 * len(sizes)):
+        return []
+    points = pd.DataFrame((torch.cat(patterns).numpy() - np.array(window.bounds)[:, 0]) / window.sides)
+    around = points - points.groupby(np.repeat(np.arange(len(sizes)), sizes)).transform("mean")
+    within = (around**2).sum() / (sizes.sum() - len(sizes))
+    # Patterns of one model each vary as much as all do. Two plots side by side vary a quarter as much.
+    if not (apart := [axis for axis, is_apart in zip(axes, within < points.var() / 2, strict=True) if is_apart]):
+        return []
+    other = ", or give their column as data.group, for a window and a model each" * (origin == "estimated")
+    return [
+        f"The {len(patterns):,} patterns lie in different places along {listed(apart)}, but share one window, so each "
+        f"looks like a cluster. Shift them to a common origin{other}."
+    ]
 
 
 def _check_inside(points: Points, outside: np.ndarray, window: BoxWindow, origin: WindowSource) -> None:
