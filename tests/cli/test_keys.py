@@ -14,6 +14,8 @@ from torchdpp.cli.main import main
     [
         ("fit data.realisation=plot", "no key data.realisation; did you mean data.realization?"),
         ("fit --multirun dta.path=a,b", "did you mean data.path?"),
+        ("fit kernel=gaussian,matern", "kernel has several values; add --multirun"),
+        ("fit kernel.lengthscale=1,2", "a list as 'kernel.lengthscale=[1,2]'"),
         ("fit kernal=matern", "did you mean kernel?"),
         ("fit kernel=matren", "did you mean kernel=matern?"),
         ("fit max_epochs=3", "did you mean trainer.max_epochs?"),

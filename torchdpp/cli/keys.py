@@ -32,7 +32,10 @@ def options_of(command: str) -> dict[str, list[str]]:
 
 
 def explained(message: str, command: str) -> str | None:
-    """Hydra's message in other words, if it is about a name that does not exist."""
+    """Hydra's message in other words, if it is about a name that does not exist, or a stray comma."""
+    if match := re.match(r"Ambiguous value for argument '([^=]+)=(.*)'", message):
+        key, values = match.groups()
+        return f"{key} has several values; add --multirun for a run with each, or write a list as '{key}=[{values}]'"
     if match := re.match(r"Could not override '([^']+)'\.\s+(?:To append to your config|No match in the def)", message):
         return _unknown_key(match[1], command)
     match = re.search(r"Could not find '(\w+)/([^']*)'", message)
