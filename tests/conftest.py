@@ -1,6 +1,14 @@
+import gc
+
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Or the collector would walk all that is imported, again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
