@@ -99,10 +99,12 @@ def machine_rate(kind: str, threads: int, dtype: torch.dtype = torch.float64) ->
     """Operations a second in PyTorch, at best: a Cholesky factorization of order 4,000, or a product of order 2,000."""
     order, before = 4000 if kind == "Cholesky" else 2000, torch.get_num_threads()
     matrix = torch.eye(order, dtype=dtype) + 1
-    torch.set_num_threads(threads)
+    # Only if it must be: once it is set, MKL heeds no other limit.
+    set_threads = torch.set_num_threads if threads != before else lambda _: None
+    set_threads(threads)
     work = (lambda: torch.linalg.cholesky(matrix)) if kind == "Cholesky" else (lambda: matrix @ matrix)
     best = min(seconds(work) for _ in range(4))
-    torch.set_num_threads(before)
+    set_threads(before)
     return order**3 * (1 / 3 if kind == "Cholesky" else 2) / best
 
 

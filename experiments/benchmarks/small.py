@@ -9,14 +9,15 @@ import torch
 from dppy.finite_dpps import FiniteDPP
 
 import torchdpp as td
+from torchdpp.finite.dense import FEW_ITEMS
 
 from . import operations
-from .measuring import compared, footprint, in_turns, one_thread
+from .measuring import compared, footprint, in_turns
 from .records import Record
 from .samplers import draw_operations, gaussian_kernel
 
 # Items, and the size of a draw.
-SIZES = {10: 3, 30: 5, 100: 10, 500: 20}
+SIZES = {10: 3, 30: 5, 60: 8, 100: 10, 200: 14, 500: 20}
 
 
 class Kind(NamedTuple):
@@ -35,10 +36,10 @@ def kinds(items: int, size: int) -> dict[str, Kind]:
     basis = torch.linalg.qr(F[:, :size]).Q
     P = basis @ basis.T
     dense, marginal, factor, projection = L.numpy(), K.numpy(), F.numpy().T, P.numpy()
-    dual = 4 * F.numel() * F.shape[1] + operations.eigh(F.shape[1]) if items <= 100 else 0
+    dual = 4 * F.numel() * F.shape[1] + operations.eigh(F.shape[1]) if F.numel() <= 4096 else 0
     # Larger kernels are thinned, unless the size is fixed.
     eigh = operations.eigh(items)
-    unless_thinned = eigh if items < 100 else 0
+    unless_thinned = eigh if items <= FEW_ITEMS else 0
     return {
         "L": Kind(lambda: td.LEnsemble(L), lambda: FiniteDPP("likelihood", L=dense), unseen=unless_thinned),
         "L, fixed size": Kind(lambda: td.FixedSizeDPP(L, size), lambda: FiniteDPP("likelihood", L=dense), size, eigh),
@@ -79,7 +80,6 @@ def first_and_later(name: str, kind: Kind, items: int, size: int) -> Iterator[Re
 
 
 def run() -> Iterator[Record]:
-    one_thread()
     for items, size in SIZES.items():
         for name, kind in kinds(items, size).items():
             yield from first_and_later(name, kind, items, size)

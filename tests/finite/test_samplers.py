@@ -117,8 +117,9 @@ def test_a_generator_repeats_whatever_is_cached_and_spares_the_global_one(method
 
 
 def test_auto_thins_for_few_draws_and_decomposes_once_for_many(monkeypatch):
-    features, calls, eigh = 0.005 * random_features(600, 600), [], np.linalg.eigh
-    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: calls.append(1) or eigh(matrix))
+    features, calls = 0.005 * random_features(600, 600), []
+    for library in (np.linalg, torch.linalg):
+        monkeypatch.setattr(library, "eigh", lambda matrix, eigh=library.eigh: calls.append(1) or eigh(matrix))
     dpp = td.LEnsemble(features @ features.T)
     dpp.sample_indices(2, generator=seeded())
     assert not calls

@@ -15,6 +15,7 @@ from torchdpp.finite.forms import Form
 from torchdpp.finite.greedy import greedy_picks
 from torchdpp.finite.samplers import METHODS, Samplers
 from torchdpp.numerics.inputs import as_tensor, one_of, whole_number
+from torchdpp.numerics.threads import unthreaded_if_small
 from torchdpp.sampling.randomness import numpy_generator
 from torchdpp.selection.result import Selection
 
@@ -203,12 +204,14 @@ class FiniteDPP(Distribution):
         """``count`` draws for each position in the batch, the position running fastest."""
         one_of(method, "method", METHODS)
         rng = numpy_generator(generator)
-        if self._batch_shape:
-            members = self._members().flatten().tolist() if count else []
-            columns = [self._sampler(member).draw(count, method, rng) for member in members]
-            draws = [draw for row in zip(*columns, strict=True) for draw in row]
-        else:
-            draws = self._sampler(0).draw(count, method, rng) if count else []
+        shape = self._kept_form.matrix.shape
+        with unthreaded_if_small(shape[-2] * shape[-1]):
+            if self._batch_shape:
+                members = self._members().flatten().tolist() if count else []
+                columns = [self._sampler(member).draw(count, method, rng) for member in members]
+                draws = [draw for row in zip(*columns, strict=True) for draw in row]
+            else:
+                draws = self._sampler(0).draw(count, method, rng) if count else []
         return [np.concatenate([draw, self._certain]) for draw in draws] if self._certain else draws
 
     def _given(self, include: Any, exclude: Any, weigh: bool = True) -> tuple[Tensor, Form, list[int]]:

@@ -21,11 +21,12 @@ from torchdpp.numerics.linalg import (
     on_host,
     widened,
 )
+from torchdpp.numerics.threads import SMALL_ENTRIES, TINY_FOR_EIGH, unthreaded_if_small
 
 # The precision of a kernel that took a few steps in float64 to make.
 _DOUBLE = 4 * EPS
-# Up to this many items, the cost of a call into PyTorch matters more than the arithmetic in it.
-_FEW_ITEMS = 48
+# Up to this many items, an eigendecomposition costs about what the checks and thinning's set-up in PyTorch do.
+FEW_ITEMS = 128
 
 
 class _Dense(Form):
@@ -48,13 +49,14 @@ class _Dense(Form):
 
     def validate(self, name: str, decompose: bool = False) -> None:
         """Refuse what is no kernel. ``decompose`` says that the eigenvalues are needed anyway."""
-        if not self._plainly_valid(decompose):
-            check_kernel_matrix(self.matrix, name, at_most_one=isinstance(self, DenseK))
+        with unthreaded_if_small(self.matrix.numel()):
+            if not self._plainly_valid(decompose):
+                check_kernel_matrix(self.matrix, name, at_most_one=isinstance(self, DenseK))
         self.known_finite = True
 
     def _plainly_valid(self, decompose: bool) -> bool:
         """A quick yes from the eigenvalues: they pass the check even with the slack of the least diagonal entry."""
-        if not (decompose or self.items <= _FEW_ITEMS) or self._host_eigh is None:
+        if not (decompose or self.items <= FEW_ITEMS) or self._host_eigh is None:
             return False
         share, matrix, (values, _) = rounding_share(self.matrix), self._host_matrix(), self._host_eigh
         slack, most = share * self.extremes[0], 1 + share if isinstance(self, DenseK) else math.inf
@@ -66,7 +68,7 @@ class _Dense(Form):
     @cached
     def extremes(self) -> tuple[float, float]:
         """The least and the largest ``reference`` of the whole batch."""
-        if self._reference is None and self.is_plain and self.items <= _FEW_ITEMS:
+        if self._reference is None and self.is_plain and self.items <= FEW_ITEMS:
             sizes = list(map(abs, self._host_matrix().diagonal().tolist()))
             return min(sizes), max(sizes)
         reference = on_host(self.reference)
@@ -95,11 +97,14 @@ class _Dense(Form):
 
     @cached
     def _host_eigh(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """NumPy's decomposition of a plain kernel that is far from overflow, of which NumPy would warn. Or None."""
-        if not (self.is_plain and math.isfinite(np.vdot(matrix := self._host_matrix(), matrix).real)):
+        """NumPy's decomposition of a small plain kernel, unless it is near an overflow, of which NumPy would warn."""
+        if not self.is_plain or (entries := self.matrix.numel()) > SMALL_ENTRIES:
             return None
-        # On AMD processors, OpenBLAS takes about half of MKL's time for this.
-        return np.linalg.eigh((matrix + matrix.conj().T) * 0.5)
+        with unthreaded_if_small(entries, TINY_FOR_EIGH):
+            if not math.isfinite(np.vdot(matrix := self._host_matrix(), matrix).real):
+                return None
+            # On one thread of an AMD processor, OpenBLAS takes about half of MKL's time for this.
+            return np.linalg.eigh((matrix + matrix.conj().T) * 0.5)
 
     def _decomposed(self) -> tuple[Any, Tensor, Any]:
         """The eigenvalues as they are found, the eigenvectors, and the noise of the values, in NumPy or PyTorch."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdpp.finite.forms import Eigen, Form, inverse_root, padded_indices
 from torchdpp.numerics.caching import cached
 from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, log_det_from_factor, on_host, widened
+from torchdpp.numerics.threads import TINY_FOR_EIGH, unthreaded_if_small
 
 _CHUNK_ROWS, _FEW_ENTRIES = 2**15, 2**12
 # Features are well conditioned if the least eigenvalue of their Gram matrix is above this share of the largest.
@@ -75,7 +76,8 @@ class FeatureL(Form):
 
     @cached
     def host_eigen(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._small_eigen or (on_host(self.eigen.values), on_host(self.eigen.vectors))
+        with unthreaded_if_small(self.matrix.numel()):
+            return self._small_eigen or (on_host(self.eigen.values), on_host(self.eigen.vectors))
 
     @cached
     def _small_eigen(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -83,7 +85,8 @@ class FeatureL(Form):
         rows = self._small
         if rows is None or self._reference is not None or not np.vdot(rows, rows).real < 1e300:
             return None
-        values, vectors = np.linalg.eigh(rows.conj().T @ rows)
+        with unthreaded_if_small(rows.shape[1] ** 2, TINY_FOR_EIGH):
+            values, vectors = np.linalg.eigh(rows.conj().T @ rows)
         return (values[::-1], vectors[:, ::-1]) if values.item(0) > _LEAST_SHARE * values.item(-1) else None
 
     @cached

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.finite.dense import DenseK, DenseL
+from torchdpp.finite.dense import FEW_ITEMS, DenseK, DenseL
 from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form
 from torchdpp.numerics.caching import cached
@@ -19,9 +19,6 @@ from torchdpp.sampling.spectral import RejectionSampler, SpectralSampler, tilted
 from torchdpp.sampling.thinning import EnsembleThinning, LowRankThinning, MarginalThinning, ThinningSampler
 
 METHODS = ("auto", "thinning", "sequential", "spectral", "rejection")
-# Up to this many items, an eigendecomposition costs less than deciding against it. In single precision it is worth
-# more, since it also removes the kernel's rounding.
-_ALWAYS_SPECTRAL, _ALWAYS_SPECTRAL_IN_SINGLE = 80, 128
 _ALWAYS_CHAIN_RULE = 16
 # Those who draw one at a time usually come back; plan for at least this many.
 _FEWEST_DRAWS = 8
@@ -49,7 +46,7 @@ class Samplers:
         if (items := self.form.items) <= _ALWAYS_CHAIN_RULE:
             return "spectral"
         draws = max(count, _FEWEST_DRAWS)
-        few = items <= (_ALWAYS_SPECTRAL if self.form.eps < 1e-10 else _ALWAYS_SPECTRAL_IN_SINGLE)
+        few = items <= FEW_ITEMS
         if self.size is None and not isinstance(self.form, FeatureL) and not few and self._projection is None:
             candidates = self._candidates
             size, tail = min(candidates, self._trace), items - self.thinning.head
