@@ -96,3 +96,17 @@ def test_bad_input_is_refused():
         td.nn.DiversityLoss()(padded(3))
     with pytest.raises(td.InputError, match="not positive semidefinite"):
         td.nn.DiversityLoss(gpytorch.kernels.CosineKernel())(random_features(12, 3))
+
+
+@pytest.mark.parametrize("batch", [(), (5,), (2, 3)])
+def test_a_large_batch_is_taken_in_parts_to_the_same_effect(batch, monkeypatch):
+    features = torch.randn(*batch, 7, 4, generator=torch.Generator().manual_seed(0)).double().requires_grad_()
+
+    def value_and_gradient():
+        losses = td.nn.DiversityLoss(reduction="none")(features, mask=features[..., 0] > -1)
+        return losses, torch.autograd.grad(losses.square().sum(), features)
+
+    expected = value_and_gradient()
+    for entries in (10, 60):
+        monkeypatch.setattr("torchdpp.nn.loss._ENTRIES_AT_ONCE", entries)
+        torch.testing.assert_close(value_and_gradient(), expected)

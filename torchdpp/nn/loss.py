@@ -15,6 +15,8 @@ from torchdpp.numerics.linalg import identity_like, log_det_from_factor
 
 # Below this, the rounding of float64 similarities would show in the loss of duplicates.
 _LEAST_RIDGE = 1e-10
+# Larger temporaries are mapped anew by the allocator each time, and their page faults cost more than the arithmetic.
+_ENTRIES_AT_ONCE = 2**20
 
 
 class DiversityLoss(nn.Module):
@@ -56,9 +58,16 @@ class DiversityLoss(nn.Module):
         return f"ridge={self.ridge}, reduction={self.reduction!r}"
 
     def _cosine_log_det(self, sets: Sets) -> Tensor:
-        rows = unit_rows(sets.features, came_as=sets.dtype)
-        # The two Gram matrices give the same determinant, so take the smaller.
-        return self._log_det(rows @ rows.mT if rows.shape[-2] <= rows.shape[-1] else rows.mT @ rows)
+        def of_part(features: Tensor) -> Tensor:
+            rows = unit_rows(features, came_as=sets.dtype)
+            # The two Gram matrices give the same determinant, so take the smaller.
+            return self._log_det(rows @ rows.mT if rows.shape[-2] <= rows.shape[-1] else rows.mT @ rows)
+
+        if torch.compiler.is_compiling() or not sets.features.is_cpu or sets.features.numel() <= _ENTRIES_AT_ONCE:
+            return of_part(sets.features)
+        *batch, items, dim = sets.features.shape
+        parts = sets.features.reshape(-1, items, dim).split(max(_ENTRIES_AT_ONCE // (items * dim), 1))
+        return torch.cat([of_part(part) for part in parts]).reshape(batch)
 
     @torch.compiler.disable
     def _kernel_log_det(self, sets: Sets) -> Tensor:
