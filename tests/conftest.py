@@ -1,11 +1,20 @@
 import gc
 
+import pytest
+import torch
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def checks_on():
+    """The first use of torch.compile in a process turns them off."""
+    yield
+    torch.distributions.Distribution.set_default_validate_args(True)
 
 
 def pytest_collection_finish():
