@@ -165,3 +165,31 @@ def test_numpy_is_kept_from_what_would_overflow():
         td.LEnsemble.from_features([[1e200]]).with_size(1).sample()
     assert td.LEnsemble(1e200 * np.eye(3)).sample().all()
     assert td.LEnsemble.from_features(1e153 * np.eye(3)).sample().all()
+
+
+@pytest.mark.parametrize("shape", [(60, 40), (40, 60)])
+@pytest.mark.parametrize("trace", [1e-3, 4e4, 1e6, 8e6, 1e9, 1e13])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 2e-11), (torch.float32, 2e-6)])
+def test_the_normalizer_of_dependent_features_keeps_its_digits_at_any_size(shape, trace, dtype, tolerance):
+    # Whole numbers times a power of two have a product of rank one exactly, so det(I + L) = 1 + trace.
+    left, right = (np.random.default_rng(size).integers(1, 2000, size) for size in shape)
+    whole = np.outer(left, right).astype(float)
+    exact = torch.tensor(whole * 2.0 ** np.floor(np.log2(trace / np.square(whole).sum()) / 2))
+    features, total = exact.to(dtype).requires_grad_(), 1 + exact.square().sum()
+    empty = td.LEnsemble.from_features(features).log_prob(torch.zeros(shape[0]))
+    assert empty.item() == pytest.approx(-total.log().item(), abs=tolerance)
+    (gradient,) = torch.autograd.grad(empty, features)
+    torch.testing.assert_close(gradient.double(), -2 * exact / total, rtol=1e-6, atol=1e-14 * trace**0.5)
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (4, 4), (3, 5), (36, 34)])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_normalizer_of_features_has_two_derivatives(shape, is_complex):
+    torch.manual_seed(0)
+    features = torch.tensor(random_features(*shape, 0, is_complex), requires_grad=True)
+
+    def score(x):
+        return td.LEnsemble.from_features(x).log_prob(torch.eye(shape[0])[0])
+
+    assert torch.autograd.gradcheck(score, features, fast_mode=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(score, features, fast_mode=True)

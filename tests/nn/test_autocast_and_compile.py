@@ -99,3 +99,11 @@ def test_the_default_backend_gives_the_gradient_for_slices():
     functions = torch.compile(loss, dynamic=True), loss
     results = (with_gradients(function(features[:, :5, 1:], mask), [features]) for function in functions)
     torch.testing.assert_close(*results)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit")
+def test_a_traced_loss_can_be_saved(tmp_path):
+    first, second = torch.randn(2, 3, 5, 4, generator=torch.Generator().manual_seed(0)).requires_grad_()
+    loss = td.nn.DiversityLoss()
+    torch.jit.trace(loss, first).save(str(tmp_path / "loss.pt"))
+    torch.testing.assert_close(torch.jit.load(tmp_path / "loss.pt")(second), loss(second))

@@ -85,6 +85,28 @@ def test_gradients_match_differences_and_skip_the_padding(name, width, shift):
         assert not gradient[~mask].any()
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("width", [3, 7])
+@pytest.mark.parametrize("shared", ["nothing", "features", "qualities"])
+def test_every_way_to_differentiate_the_cosine_agrees(width, shared):
+    torch.manual_seed(0)
+    features, log_quality, mask = padded(width, filler=0.5)
+    features = features[0] if shared == "features" else features
+    log_quality = log_quality[0] if shared == "qualities" else log_quality
+    mask = mask[1] if shared == "features" else mask
+
+    def score(features, log_quality):
+        dpp = td.nn.DPPLayer()(features, log_quality, mask)
+        return dpp.log_prob(mask & (torch.arange(5) < 2)).sum() + td.nn.DiversityLoss()(features, mask)
+
+    inputs = features.clone().requires_grad_(), log_quality.clone().requires_grad_()
+    assert torch.autograd.gradcheck(score, inputs, fast_mode=True, check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(score, inputs, fast_mode=True)
+    functional = torch.func.grad(score, (0, 1))(features, log_quality)
+    torch.testing.assert_close(functional, torch.autograd.grad(score(*inputs), inputs))
+    torch.testing.assert_close(functional[1:], torch.autograd.grad(score(features, inputs[1]), inputs[1]))
+
+
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("level", [0.0, 60.0])

@@ -10,12 +10,24 @@ from torch import Tensor
 
 from torchdpp.finite.forms import Eigen, Form, inverse_root, padded_indices
 from torchdpp.numerics.caching import cached
-from torchdpp.numerics.linalg import EPS, hermitian_part, identity_like, log_det_from_factor, on_host, widened
+from torchdpp.numerics.linalg import (
+    EPS,
+    hermitian_part,
+    identity_like,
+    is_traced,
+    log_det,
+    log_det_from_factor,
+    on_host,
+    smaller_gram,
+    widened,
+)
 from torchdpp.numerics.threads import TINY_FOR_EIGH, unthreaded_if_small
 
 _CHUNK_ROWS, _FEW_ENTRIES = 2**15, 2**12
 # Features are well conditioned if the least eigenvalue of their Gram matrix is above this share of the largest.
 _LEAST_SHARE = 1e-5
+# What rounding may add to the log-normalizer, however precise the features are.
+_LOG_ERROR = 1e-11
 
 
 class FeatureL(Form):
@@ -29,7 +41,12 @@ class FeatureL(Form):
 
     def log_total(self) -> Tensor:
         features = widened(self.matrix)
-        return log_det_from_factor(_stacked_qr(features.mH if self._is_wide() else features)[2])
+        # The Gram matrix is several times faster than QR, but its rounding is EPS times its trace. A transform such as
+        # vmap cannot branch on that.
+        if is_traced(features) or not (EPS * self.reference.sum(dim=-1) <= max(self.eps / 64, _LOG_ERROR)).all():
+            return log_det_from_factor(_stacked_qr(features.mH if self._is_wide() else features)[2])
+        gram = smaller_gram(features)
+        return log_det(identity_like(gram) + gram)
 
     def inclusion(self) -> Tensor:
         left, right = self._marginal_factors()

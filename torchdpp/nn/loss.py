@@ -11,7 +11,7 @@ from torchdpp.errors import InputError
 from torchdpp.finite.checks import member_name
 from torchdpp.nn.similarity import Sets, as_kernel, as_sets, kernel_matrix, unit_rows
 from torchdpp.numerics.inputs import one_of, positive_number
-from torchdpp.numerics.linalg import identity_like, log_det_from_factor
+from torchdpp.numerics.linalg import identity_like, log_det_from_factor, smaller_gram
 
 # Below this, the rounding of float64 similarities would show in the loss of duplicates.
 _LEAST_RIDGE = 1e-10
@@ -59,9 +59,7 @@ class DiversityLoss(nn.Module):
 
     def _cosine_log_det(self, sets: Sets) -> Tensor:
         def of_part(features: Tensor) -> Tensor:
-            rows = unit_rows(features, came_as=sets.dtype)
-            # The two Gram matrices give the same determinant, so take the smaller.
-            return self._log_det(rows @ rows.mT if rows.shape[-2] <= rows.shape[-1] else rows.mT @ rows)
+            return self._log_det(smaller_gram(unit_rows(features, came_as=sets.dtype)))
 
         if torch.compiler.is_compiling() or not sets.features.is_cpu or sets.features.numel() <= _ENTRIES_AT_ONCE:
             return of_part(sets.features)

@@ -13,7 +13,7 @@ from torchdpp.errors import InputError
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.kernels.structure import check_kernel
 from torchdpp.numerics.inputs import check_finite
-from torchdpp.numerics.linalg import hermitian_part
+from torchdpp.numerics.linalg import hermitian_part, is_traced
 from torchdpp.selection.inputs import as_mask, real_features, working_dtype
 
 
@@ -71,10 +71,37 @@ def unit_rows(rows: Tensor, lengths: Tensor | float = 1.0, came_as: torch.dtype 
         # Leveled first, so that no square overflows or vanishes.
         largest = rows.detach().abs().amax(dim=-1, keepdim=True)
         rows = rows / torch.where(largest == 0, 1.0, largest)
-    # Passes over the features are most of a layer's time, so all else is done on one number a row.
-    squares = rows.square().sum(dim=-1)
+    if is_traced(rows) or (isinstance(lengths, Tensor) and is_traced(lengths)):
+        return rows * (lengths * _inverse_lengths(rows))[..., None]
+    scaled: Tensor = _UnitRows.apply(rows, torch.as_tensor(lengths, dtype=rows.dtype, device=rows.device))
+    return scaled
+
+
+def _inverse_lengths(rows: Tensor) -> Tensor:
+    # The norm needs no temporary, but its derivatives at zero are not all finite.
+    followed = is_traced(rows) or (torch.is_grad_enabled() and rows.requires_grad)
+    squares = rows.square().sum(dim=-1) if followed else torch.linalg.vector_norm(rows, dim=-1).square()
     zero = squares == 0
-    return rows * torch.where(zero, 0.0, lengths * torch.where(zero, 1.0, squares).rsqrt())[..., None]
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, squares).rsqrt())
+
+
+class _UnitRows(torch.autograd.Function):
+    """Temporaries of the features' size are most of a layer's time. This makes one each way, and autograd many."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, lengths: Tensor) -> Tensor:
+        ctx.save_for_backward(rows, lengths)
+        return rows * (lengths * _inverse_lengths(rows))[..., None]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        rows, lengths = ctx.saved_tensors
+        inverse = _inverse_lengths(rows)
+        along, scale = (gradient[..., None, :] @ rows[..., None])[..., 0, 0] * inverse, lengths * inverse
+        if not ctx.needs_input_grad[0]:
+            return None, along
+        across = (gradient * scale[..., None]).addcmul_(rows, (along * scale * inverse)[..., None], value=-1)
+        return across, along
 
 
 def kernel_matrix(kernel: Kernel, sets: Sets) -> Tensor:

@@ -35,8 +35,8 @@ def on_host(tensor: Tensor) -> np.ndarray:
 
 
 def is_traced(tensor: Tensor) -> bool:
-    """Whether a compiler, ``torch.func`` or forward-mode differentiation is following what is done with it."""
-    transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    """Whether a compiler, a tracer, ``torch.func`` or forward-mode differentiation follows what is done with it."""
+    transformed = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
     return transformed or forward_ad.unpack_dual(tensor).tangent is not None
 
 
@@ -47,6 +47,28 @@ def hermitian_part(matrix: Tensor) -> Tensor:
 def identity_like(matrix: Tensor) -> Tensor:
     """The identity (n, n) that goes with matrices (..., n)."""
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def smaller_gram(matrix: Tensor) -> Tensor:
+    """The smaller of M Mᴴ and Mᴴ M, which differ only in eigenvalues of zero."""
+    if matrix.requires_grad and torch.is_grad_enabled() and not is_traced(matrix):
+        gram: Tensor = _Gram.apply(matrix)
+        return gram
+    return matrix @ matrix.mH if matrix.shape[-2] <= matrix.shape[-1] else matrix.mH @ matrix
+
+
+class _Gram(torch.autograd.Function):
+    """Its gradient is one product, where autograd's is the sum of two."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        ctx.save_for_backward(matrix)
+        return smaller_gram(matrix)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        (matrix,), both = ctx.saved_tensors, gradient + gradient.mH
+        return both @ matrix if matrix.shape[-2] <= matrix.shape[-1] else matrix @ both
 
 
 def decay(exponent: Tensor) -> Tensor:
