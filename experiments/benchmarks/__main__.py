@@ -20,7 +20,11 @@ def main() -> int:
         parser.error(f"no group {min(unknown)!r}; there are {', '.join(GROUPS)}")
     from .machine import describe
 
-    write_part(options.page, "machine", describe())
+    # The page's head must go on describing the groups that are not run.
+    machine = describe()
+    apart = f"\n\nMeasured apart from the rest, on:\n\n{machine}" if options.groups else ""
+    if not apart:
+        write_part(options.page, "machine", machine)
     faults = []
     for group in options.groups or GROUPS:
         print(f"\n{group}", flush=True)
@@ -31,7 +35,7 @@ def main() -> int:
             traceback.print_exc()
             faults.append(f"{group} failed, and keeps its earlier table")
             continue
-        write_part(options.page, group, tables(records))
+        write_part(options.page, group, tables(records) + apart)
         faults += [f"missed: {' | '.join(record.cells())}" for record in records if not record.met]
     print(f"\nWrote {options.page}", *faults, sep="\n")
     return int(bool(faults))

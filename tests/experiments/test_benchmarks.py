@@ -63,8 +63,15 @@ def test_a_run_rewrites_its_own_parts_and_fails_on_a_miss_or_a_crash(module, mon
         monkeypatch.setattr(sys, "argv", ["benchmarks", *groups, "--page", str(page)])
         assert main.main() == status
     text = page.read_text()
-    assert text.count("Prose.") == len(parts) and text.count("old") == len(parts) - 3
-    assert "| Fine \\1 | 1 | 2 |" in text and "A machine" in text and "fits failed" in capsys.readouterr().out
+    assert text.count("Prose.") == len(parts) and text.count("old") == len(parts) - 2
+    assert "| Fine \\1 | 1 | 2 |" in text and "fits failed" in capsys.readouterr().out
+    assert text.startswith(parts[0]) and text.count("A machine") == 2
+
+    monkeypatch.setattr(main, "in_new_process", lambda *_: results["small"])
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "--page", str(page)])
+    assert main.main() == 0
+    text = page.read_text()
+    assert text.startswith(parts[0].replace("old", "A machine")) and text.count("A machine") == 1
 
 
 def test_the_manual_has_a_part_for_every_group(module):
