@@ -107,3 +107,10 @@ def test_a_traced_loss_can_be_saved(tmp_path):
     loss = td.nn.DiversityLoss()
     torch.jit.trace(loss, first).save(str(tmp_path / "loss.pt"))
     torch.testing.assert_close(torch.jit.load(tmp_path / "loss.pt")(second), loss(second))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit")
+def test_a_loss_traced_on_a_large_batch_takes_other_batch_sizes(monkeypatch):
+    monkeypatch.setattr("torchdpp.nn.loss._ENTRIES_AT_ONCE", 20)
+    features, loss = torch.randn(6, 5, 4, generator=torch.Generator().manual_seed(0)), td.nn.DiversityLoss()
+    torch.testing.assert_close(torch.jit.trace(loss, features[:3])(features), loss(features))

@@ -11,7 +11,7 @@ from torchdpp.errors import InputError
 from torchdpp.finite.checks import member_name
 from torchdpp.nn.similarity import Sets, as_kernel, as_sets, kernel_matrix, unit_rows
 from torchdpp.numerics.inputs import one_of, positive_number
-from torchdpp.numerics.linalg import identity_like, log_det_from_factor, smaller_gram
+from torchdpp.numerics.linalg import identity_like, is_traced, log_det_from_factor, smaller_gram
 
 # Below this, the rounding of float64 similarities would show in the loss of duplicates.
 _LEAST_RIDGE = 1e-10
@@ -61,7 +61,7 @@ class DiversityLoss(nn.Module):
         def of_part(features: Tensor) -> Tensor:
             return self._log_det(smaller_gram(unit_rows(features, came_as=sets.dtype)))
 
-        if torch.compiler.is_compiling() or not sets.features.is_cpu or sets.features.numel() <= _ENTRIES_AT_ONCE:
+        if is_traced(sets.features) or not sets.features.is_cpu or sets.features.numel() <= _ENTRIES_AT_ONCE:
             return of_part(sets.features)
         *batch, items, dim = sets.features.shape
         parts = sets.features.reshape(-1, items, dim).split(max(_ENTRIES_AT_ONCE // (items * dim), 1))

@@ -96,6 +96,7 @@ class _UnitRows(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
         rows, lengths = ctx.saved_tensors
+        # Found again, since saved lengths would hide their dependence on the rows from second derivatives.
         inverse = _inverse_lengths(rows)
         along, scale = (gradient[..., None, :] @ rows[..., None])[..., 0, 0] * inverse, lengths * inverse
         if not ctx.needs_input_grad[0]:
