@@ -2,8 +2,8 @@
 
 from torchdpp.windows.base import Window
 from torchdpp.windows.box import BoxWindow
-from torchdpp.windows.inputs import as_window, plain_window, union
+from torchdpp.windows.inputs import WindowLike, as_window, plain_window, union
 from torchdpp.windows.mask import MaskWindow
 from torchdpp.windows.polygon import PolygonWindow
 
-__all__ = ["BoxWindow", "MaskWindow", "PolygonWindow", "Window", "as_window", "plain_window", "union"]
+__all__ = ["BoxWindow", "MaskWindow", "PolygonWindow", "Window", "WindowLike", "as_window", "plain_window", "union"]

@@ -1,14 +1,27 @@
 """Windows from what users give, and as files hold them."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from typing_extensions import TypeAliasType
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.windows.base import Window
 from torchdpp.windows.box import BoxWindow
 from torchdpp.windows.polygon import PolygonWindow, geometry_library, geometry_of, is_geometry
+
+
+class Geometry(Protocol):
+    """A shapely geometry, a GeoDataFrame, or anything else that can describe itself as GeoJSON."""
+
+    @property
+    def __geo_interface__(self) -> Mapping[str, Any]: ...
+
+
+WindowLike = TypeAliasType("WindowLike", Window | ArrayLike | Geometry | Mapping[str, Any])
+"""A region: a `Window`, a box as one (low, high) pair for each axis, a shapely geometry, or GeoJSON as a dict."""
 
 
 def as_window(value: Any, dim: int | None = None) -> Window:
