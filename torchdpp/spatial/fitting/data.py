@@ -17,6 +17,7 @@ from torchdpp.measures.trend import TrendMeasure
 from torchdpp.numerics.inputs import one_of, repeated_rows
 from torchdpp.numerics.quadrature import ball_volume
 from torchdpp.point_process.poisson import fit_shape_in
+from torchdpp.point_process.repeats import require_distinct
 from torchdpp.spatial.summaries.functions import k_function
 from torchdpp.spatial.summaries.ranges import distinct, mean_spacing
 from torchdpp.spatial.trend import log_linear
@@ -154,20 +155,15 @@ class Data:
 
     def require_distinct(self, likelihood: str) -> None:
         for index, (points, window) in enumerate(self.pairs):
-            twice = repeated_rows(points)
-            cause = (
-                "are the same point, which no DPP gives; remove one, or use method='contrast'. If rounding made them "
-                "equal, move each point at random within its cell, since dropping duplicates looks like repulsion"
-            )
-            if not len(twice) and likelihood != "window":
-                lower, upper = points.new_tensor(window.bounds).T
-                twice = repeated_rows(torch.where(points == upper, lower, points))
-                cause = (
-                    "face each other on the window's edges, which the periodic likelihood joins; widen the window, or "
-                    "use method='contrast' or likelihood='window'"
+            require_distinct(points, f"realization {index}", "use method='contrast'")
+            if likelihood == "window":
+                continue
+            lower, upper = points.new_tensor(window.bounds).T
+            for first, second in repeated_rows(torch.where(points == upper, lower, points))[:1].tolist():
+                raise InputError(
+                    f"rows {first} and {second} of realization {index} face each other on the window's edges, which "
+                    "the periodic likelihood joins; widen the window, or use method='contrast' or likelihood='window'"
                 )
-            if len(twice):
-                raise InputError("rows {} and {} of realization {} {}".format(*twice[0].tolist(), index, cause))
 
 
 def default_likelihood(asked: str, patterns: Sequence[Tensor], windows: Sequence[Window], has_trend: bool) -> str:
