@@ -1,98 +1,21 @@
 """The README and docs/: their examples run, their links lead somewhere, and no config key is left out."""
 
 import re
-import shlex
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from manual.pages import BLOCK, ROOT, WORDS, commands_in, read, run_command, run_examples, write_inputs
 from omegaconf import OmegaConf
-from oracles import assert_holds, disc_rule, gram, hard_core
+from oracles import assert_holds, disc_rule, gram
 
 import torchdpp as td
-from torchdpp.cli.main import main
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
-WORDS = ("tea", "coffee", "milk", "sugar")
-
-
-def read(page):
-    return page.read_text(encoding="utf-8")
-
-
-@pytest.fixture
-def inputs(tmp_path, monkeypatch):
-    """An empty folder but for small versions of the files that the examples name."""
-    monkeypatch.chdir(tmp_path)
-    rng = np.random.default_rng(0)
-    pd.DataFrame(np.array(hard_core(14, 0.17, 0)) * [56, 38], columns=["x", "y"]).to_csv("trees.csv", index=False)
-    cells = [
-        (diagnosis, subject, *point)
-        for subject, diagnosis in enumerate(["control", "control", "treated"])
-        for point in np.array(hard_core(10, 0.18, subject))
-    ]
-    pd.DataFrame(cells, columns=["diagnosis", "subject", "x", "y"]).to_csv("cells.csv", index=False)
-    orders = (
-        "tea milk\ncoffee milk sugar\ntea\ncoffee\ntea sugar\ncoffee milk\nmilk\ntea milk sugar\nsugar\ncoffee tea\n"
-    )
-    Path("orders.txt").write_text(orders, encoding="utf-8")
-    items = {"item": WORDS, "caffeine": [40, 95, 0, 0], "sweetness": [0, 0, 30, 100]}
-    pd.DataFrame(items).to_csv("items.csv", index=False)
-    embeddings = rng.normal(size=(40, 16))
-    np.save("embeddings.npy", embeddings)
-    pd.DataFrame(embeddings).add_prefix("emb_").assign(relevance=rng.random(40)).to_csv("results.csv", index=False)
-
-
-def commands_in(block):
-    """The arguments of each call of torchdpp, without any variables or launcher before it."""
-    lines = [shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines()]
-    return [words[words.index("torchdpp") + 1 :] for words in lines if "torchdpp" in words]
-
-
-def is_cheap(arguments):
-    """Fits and chains are cheap only on the small files, in one process."""
-    settings = dict(argument.split("=", 1) for argument in arguments if "=" in argument)
-    small = Path(settings.get("data.path", "")).is_file()
-    return arguments[0] in ("sample", "select") or (small and "trainer.devices" not in settings)
-
-
-def compose(arguments):
-    """Have Hydra build the config, which it does for one job only: a sweep's first and last stand for it."""
-    ends = [[arguments[0]], [arguments[0]]]
-    for argument in arguments[1:]:
-        if argument != "--multirun":
-            override = OverridesParser.create().parse_override(argument)
-            swept = "--multirun" in arguments and override.is_sweep_override()
-            choices = [f"{override.get_key_element()}={v}" for v in override.sweep_string_iterator()] if swept else []
-            for end, choice in zip(ends, choices[:1] + choices[-1:] or [argument, argument], strict=True):
-                end.append(choice)
-    return max(main([*end, "--cfg", "job"]) for end in dict.fromkeys(map(tuple, ends)))
-
-
-def run_command(arguments):
-    if not is_cheap(arguments):
-        return compose(arguments)
-    return main([*arguments, *(["steps=20", "warmup=20", "chains=1"] if arguments[0] == "posterior" else [])])
-
-
-def run_examples(page):
-    """Run a page's blocks in order, and return the names that they leave."""
-    names = {"__name__": "example"}
-    for block in BLOCK.finditer(text := read(page)):
-        language, code = block.groups()
-        assert language in ("python", "sh", "text"), f"a block marked {language!r} would not be run"
-        if language == "python":
-            # Blank lines in front make a traceback point into the page.
-            exec(compile("\n" * text.count("\n", 0, block.start(2)) + code, page, "exec"), names)
-        for arguments in commands_in(code) if language == "sh" else []:
-            assert run_command(arguments) == 0, shlex.join(arguments)
-    return names
+REFERENCE = sorted(ROOT.glob("docs/*.md"))
+TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
+PAGES = [ROOT / "README.md", *REFERENCE, *TUTORIALS]
 
 
 def check_caveolae(names):
@@ -153,12 +76,10 @@ CHECKS = {
 @pytest.mark.filterwarnings("ignore:::.*lightning")
 @pytest.mark.filterwarnings("error::torchdpp.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "page", [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])], ids=lambda page: page.name
+    "page", [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in REFERENCE)], ids=lambda page: page.name
 )
-def test_the_examples_run(page, inputs):
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        names = run_examples(page)
+def test_the_examples_run(page):
+    names = run_examples(page)
     if page.name in CHECKS:
         CHECKS[page.name](names)
 
@@ -171,8 +92,23 @@ def test_the_examples_run(page, inputs):
         "torchdpp select data.path=results.csv count=3  # a key of another command",
     ],
 )
-def test_a_wrong_example_would_fail(line, inputs):
+def test_a_wrong_example_would_fail(line):
+    write_inputs()
     assert [run_command(arguments) for arguments in commands_in(line)] == [2]
+
+
+def test_output_that_a_page_does_not_print_would_fail(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text('```python\nprint("gap", 0.12)\n```\n\n```text title="Output"\ngap 0.13\n```\n')
+    run_examples(page)
+    page.write_text(read(page).replace("gap 0.13", "converged"))
+    with pytest.raises(AssertionError, match="refresh_pages"):
+        run_examples(page)
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_every_tutorial_has_a_test_of_its_own(page):
+    assert page.name in read(Path(__file__).with_name(f"test_{page.stem.replace('-', '_')}_tutorial.py"))
 
 
 def test_the_readme_lists_every_page_and_extra():
