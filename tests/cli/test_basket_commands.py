@@ -1,11 +1,10 @@
 """The nonsymmetric model and mixtures on the command line, and how every model of baskets is judged there."""
 
-import csv
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+from cli.running import fit, sample
 from laws import all_masks, draws_p_value, given
 from oracles import shared_file
 
@@ -43,18 +42,6 @@ def mixture():
 
 def law_of(model):
     return model.log_prob([np.flatnonzero(mask).tolist() for mask in MASKS[1:]]).lower.detach().exp().numpy()
-
-
-def fit(*overrides, folder="out"):
-    assert main(["fit", f"output_dir={folder}", *overrides]) == 0
-    (entry,) = json.loads(Path(folder, "result.json").read_text(encoding="utf-8"))["fits"]
-    return entry
-
-
-def sample(*overrides, file="samples.csv"):
-    assert main(["sample", "model=model.pt", "output_dir=draws", *overrides]) == 0
-    with Path("draws", file).open(encoding="utf-8", newline="") as text:
-        return list(csv.DictReader(text))
 
 
 def held_out_score(entry):
@@ -145,13 +132,13 @@ def test_point_patterns_refuse_the_keys_of_baskets(override, capsys):
 
 def test_the_law_of_a_saved_mixtures_conditioned_draws(mixture):
     masks = np.zeros((2000, 5), dtype=bool)
-    for row in sample("include=007", "exclude=jam", "count=2000"):
+    for row in sample("model=model.pt", "include=007", "exclude=jam", "count=2000"):
         masks[int(row["realization"]) - 1, IDS.index(row["item"])] = True
     assert draws_p_value(masks, given(np.r_[0, law_of(mixture)], MASKS[:, 2] & ~MASKS[:, 3])) > 1e-3
 
 
 def test_a_saved_mixture_ranks_the_next_item(mixture):
-    rows = sample("basket=tea", "exclude=jam", file="next_items.csv")
+    rows = sample("model=model.pt", "basket=tea", "exclude=jam", file="next_items.csv")
     chances = mixture.log_prob([["tea", row["item"]] for row in rows]).lower.softmax(dim=0).tolist()
     assert [float(row["probability"]) for row in rows] == pytest.approx(chances)
     assert len(rows) == 3 and chances == sorted(chances, reverse=True)

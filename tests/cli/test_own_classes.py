@@ -1,12 +1,12 @@
 """Classes that a config names by ``_target_``."""
 
-import json
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from cli.running import fits
 from laws import seeded
 from oracles import gram, hard_core
 
@@ -81,16 +81,11 @@ def elsewhere(tmp_path, monkeypatch):
     forget_the_classes()
 
 
-def fit(*overrides):
-    assert main(["fit", "output_dir=out", *overrides]) == 0
-    return json.loads(Path("out/result.json").read_text())["fits"]
-
-
 def test_sample_takes_the_kernel_that_the_fit_took(capsys):
     from own import Bell
 
     kernel = ["kernel._target_=own.Bell", "kernel.anisotropic=true"]
-    fit(*POINTS, *kernel, "trainer.max_epochs=1", "inducing.refine=false", "kernel.lengthscale=[0.1,0.15]")
+    fits(*POINTS, *kernel, "trainer.max_epochs=1", "inducing.refine=false", "kernel.lengthscale=[0.1,0.15]")
     command = ["sample", "model=out/model.pt", "output_dir=draws"]
     for overrides, cause in [
         ([], "repeat the fit's kernel._target_"),
@@ -114,7 +109,7 @@ def test_sample_takes_the_kernel_that_the_fit_took(capsys):
     ],
 )
 def test_so_it_does_for_subsets(kernel, others):
-    (entry,) = fit(*SUBSETS, *kernel, *others, "trainer.max_epochs=2")
+    (entry,) = fits(*SUBSETS, *kernel, *others, "trainer.max_epochs=2")
     assert main(["sample", "model=out/model.pt", *kernel, "count=2000", "output_dir=draws"]) == 0
     mean = (len(Path("draws/samples.csv").read_text().splitlines()) - 1) / 2000
     # The size of a subset of four items has a variance of at most 1.
@@ -138,7 +133,7 @@ def test_a_measure_in_a_window_of_ones_own(capsys):
         "+data.window._target_=own.Ends",
         "+data.window.length=0.4",
     ]
-    (entry,) = fit("data.path=line.csv", *own, "kernel.lengthscale=0.05")
+    (entry,) = fits("data.path=line.csv", *own, "kernel.lengthscale=0.05")
     mass, points = entry["parameters"]["mass"], np.loadtxt("line.csv", skiprows=1)[:, None]
     # The Fredholm determinant by the midpoint rule.
     nodes = (np.r_[0:200, 300:500][:, None] + 0.5) / 500
@@ -156,7 +151,7 @@ def test_a_measure_in_a_window_of_ones_own(capsys):
 
 
 def test_a_solver_of_ones_own(capsys):
-    (entry,) = fit(*POINTS, "+inducing._target_=own.Grid", "trainer.max_epochs=1")
+    (entry,) = fits(*POINTS, "+inducing._target_=own.Grid", "trainer.max_epochs=1")
     model = td.load("out/model.pt")
     assert type(model.inducing).__name__ == "Grid" and model.parameter_values() == entry["parameters"]
     forget_the_classes()
@@ -187,7 +182,7 @@ def test_a_logger_and_callbacks(capsys):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     stop = f"{{_target_:{LIGHTNING}.callbacks.EarlyStopping,monitor:train_lower,mode:max,min_delta:1000,patience:2}}"
-    (entry,) = fit(
+    (entry,) = fits(
         *POINTS,
         "optimizer=adam",
         f"+trainer.logger._target_={LIGHTNING}.loggers.TensorBoardLogger",

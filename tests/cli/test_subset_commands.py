@@ -1,10 +1,10 @@
 import csv
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from cli.running import fit, sample
 from hydra import compose, initialize_config_module
 from laws import all_masks, draws_p_value, ensemble_law, given
 from oracles import gram, rbf, shared_file
@@ -40,18 +40,6 @@ def elsewhere(tmp_path, monkeypatch):
 def write(name, rows):
     with Path(name).open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows(rows)
-
-
-def fit(*overrides, folder="out"):
-    assert main(["fit", f"output_dir={folder}", *overrides]) == 0
-    (entry,) = json.loads(Path(folder, "result.json").read_text(encoding="utf-8"))["fits"]
-    return entry
-
-
-def sample(*overrides, file="samples.csv"):
-    assert main(["sample", "output_dir=draws", "overwrite=true", *overrides]) == 0
-    with Path("draws", file).open(encoding="utf-8", newline="") as text:
-        return list(csv.DictReader(text))
 
 
 def mean_log_likelihood(matrix, masks):

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
+from cli.running import fits
 from omegaconf import OmegaConf
 from oracles import hard_core, shared_file
 
@@ -31,18 +32,13 @@ def write(name, header, rows):
     Path(name).write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]))
 
 
-def fit(*overrides, folder="out"):
-    assert main(["fit", f"output_dir={folder}", *overrides]) == 0
-    return json.loads(Path(folder, "result.json").read_text())["fits"]
-
-
 def middle(interval):
     return (interval["lower"] + interval["upper"]) / 2
 
 
 def test_a_trend_in_a_polygon(capsys):
     overrides = ["data.path=corner.csv", "data.window=plot (1).geojson", "measure=trend", "measure.trend.y=0.5"]
-    (entry,) = fit(*overrides, "kernel.lengthscale=0.1", "gap=0.1")
+    (entry,) = fits(*overrides, "kernel.lengthscale=0.1", "gap=0.1")
     assert entry["converged"] and entry["parameters"]["trend.y"] == 0.5
     assert entry["standard_errors"].keys() == {"mass", "trend.x"} and entry["standard_errors_message"] is None
     assert (entry["window"]["type"], entry["window"]["volume"], entry["windows"]) == ("polygon", 0.5, None)
@@ -57,13 +53,13 @@ def test_a_trend_in_a_polygon(capsys):
 def test_own_columns_and_rasters_are_covariates_and_the_config_reruns():
     Path("north.asc").write_text("ncols 1\nnrows 2\nxllcorner 0\nyllcorner 0\ndx 1\ndy 0.5\n1\n0\n")
     overrides = ["data.path=square.csv", UNIT, "measure=trend", "measure.covariates=[Easting,north.asc]"]
-    (entry,) = fit(*overrides, "kernel.lengthscale=0.1", "measure.trend.Easting=0")
+    (entry,) = fits(*overrides, "kernel.lengthscale=0.1", "measure.trend.Easting=0")
     assert entry["converged"] and list(entry["parameters"]) == ["mass", "trend.Easting", "trend.north", "lengthscale"]
     assert entry["window"] == [[0, 1], [0, 1]]
     # The Poisson process that fits best has the count of each half.
     halves = np.bincount(POINTS[:, 1] > 0.5)
     assert entry["poisson_log_likelihood"] == pytest.approx(halves @ np.log(2 * halves) - len(POINTS))
-    assert fit("--config-dir", "out", "--config-name", "config", folder="again") == [entry]
+    assert fits("--config-dir", "out", "--config-name", "config", folder="again") == [entry]
 
 
 def test_a_raster_runs_from_north_to_south():
@@ -80,16 +76,16 @@ def test_each_pattern_has_its_window():
     write("same.csv", "x,y,plot", [(*point, at) for at, points in enumerate(patterns) for point in points])
     write("apart.csv", "x,y,plot", [(x + 3 * at, y, at) for at, points in enumerate(patterns) for x, y in points])
     write("plots.csv", "plot,WKT", [(at, f'"{shapely.box(3 * at, 0, 3 * at + 1, 1)}"') for at in range(3)])
-    (same,) = fit("data.path=same.csv", UNIT, "data.realization=plot", "data.holdout_every=3", folder="same")
+    (same,) = fits("data.path=same.csv", UNIT, "data.realization=plot", "data.holdout_every=3", folder="same")
     overrides = ["data.path=apart.csv", "data.window=plots.csv", "data.realization=plot"]
-    (apart,) = fit(*overrides, "data.holdout_every=3")
+    (apart,) = fits(*overrides, "data.holdout_every=3")
     assert apart["converged"] and apart["windows"]["2"] == [[6, 7], [0, 1]]
     assert apart["parameters"]["mass"] == pytest.approx(3 * same["parameters"]["mass"], rel=0.02)
     for key in ("log_likelihood", "validation_log_likelihood", "expected_size"):
         assert middle(apart[key]) == pytest.approx(middle(same[key]), abs=0.05)
-    split = fit(*overrides, "process=gaussian", "data.split_windows=true", folder="split")
+    split = fits(*overrides, "process=gaussian", "data.split_windows=true", folder="split")
     assert [entry["group"] for entry in split] == ["0", "1", "2"]
-    (pooled,) = fit(*overrides, "process=gaussian", folder="pooled")
+    (pooled,) = fits(*overrides, "process=gaussian", folder="pooled")
     assert pooled["parameters"]["intensity"] == pytest.approx(12)
 
 
@@ -140,22 +136,22 @@ def assert_reaches(entry, log_likelihood, values, errors=None):
     ],
 )
 def test_matern(name, nu, log_likelihood, mass, lengthscale):
-    (entry,) = fit("kernel=matern", f"kernel.nu={nu}", *([f"data.path={shared_file(name)}"] if name else []))
+    (entry,) = fits("kernel=matern", f"kernel.nu={nu}", *([f"data.path={shared_file(name)}"] if name else []))
     assert_reaches(entry, log_likelihood, {"mass": mass, "lengthscale": lengthscale})
 
 
 @pytest.mark.slow
 def test_the_vesicles_repel():
-    (entry,) = fit(f"data.path={shared_file('vesicles.rda')}")
+    (entry,) = fits(f"data.path={shared_file('vesicles.rda')}")
     assert_reaches(entry, -364.66779, {"mass": 44.674, "lengthscale": 21.705})
-    (trend,) = fit(f"data.path={shared_file('vesicles.rda')}", "measure=trend", folder="trend")
+    (trend,) = fits(f"data.path={shared_file('vesicles.rda')}", "measure=trend", folder="trend")
     assert_reaches(trend, -353.09287, {"mass": 56.49, "lengthscale": 25.601, "trend.x": 0.008949, "trend.y": -0.000857})
     assert entry["repulsion"] is trend["repulsion"] is True
 
 
 @pytest.mark.slow
 def test_a_fit_with_nothing_to_learn_says_why_it_has_no_errors(capsys):
-    (entry,) = fit("data.path=square.csv", UNIT, "inducing=fourier", "kernel.lengthscale=0.1", "measure.mass=40")
+    (entry,) = fits("data.path=square.csv", UNIT, "inducing=fourier", "kernel.lengthscale=0.1", "measure.mass=40")
     assert entry["standard_errors"] is None and "Fourier features" in entry["message"]
     assert f"standard errors    none: {entry['standard_errors_message']}" in capsys.readouterr().out
 
@@ -166,26 +162,26 @@ def test_the_messor_nests_in_map_coordinates():
     shift = np.array([500_000.0, 4_500_000.0])
     write("nests.csv", "x,y", ants.realizations[0][:68].numpy() + shift)
     Path("edge.geojson").write_text(shapely.to_geojson(shapely.transform(ants.window.geometry, lambda x: x + shift)))
-    (entry,) = fit("data.path=nests.csv", "data.window=edge.geojson")
+    (entry,) = fits("data.path=nests.csv", "data.window=edge.geojson")
     assert_reaches(entry, -657.75126, {"mass": 101.43, "lengthscale": 28.204}, {"mass": 23.2, "lengthscale": 6.11})
     assert entry["poisson_log_likelihood"] == pytest.approx(-662.96746, abs=1e-4)
 
 
 @pytest.mark.slow
 def test_the_bronze_filter():
-    (entry,) = fit(f"data.path={shared_file('bronzefilter.rda')}", "measure=trend", "measure.covariates=[x]")
+    (entry,) = fits(f"data.path={shared_file('bronzefilter.rda')}", "measure=trend", "measure.covariates=[x]")
     errors = {"mass": 3036, "lengthscale": 0.01141, "trend.x": 0.02217}
     assert_reaches(entry, 810.11371, {"mass": 11017, "lengthscale": 0.30137, "trend.x": -0.31826}, errors)
 
 
 @pytest.mark.slow
 def test_a_config_without_the_key_still_splits_by_window():
-    (together,) = fit(f"data.path={shared_file('waterstriders.rda')}")
+    (together,) = fits(f"data.path={shared_file('waterstriders.rda')}")
     assert together["converged"] and [pairs[0][1] for pairs in together["windows"].values()] == [48.1, 48.8, 46.4]
     config = OmegaConf.load("out/config.yaml")
     del config.data.split_windows, config.data.window_format
     OmegaConf.save(config, "old.yaml")
-    assert [entry["group"] for entry in fit("--config-dir", ".", "--config-name", "old", folder="old")] == [
+    assert [entry["group"] for entry in fits("--config-dir", ".", "--config-name", "old", folder="old")] == [
         "1",
         "2",
         "3",

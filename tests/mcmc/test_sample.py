@@ -93,7 +93,7 @@ GAP = d.MixtureSameFamily(d.Categorical(torch.ones(2)), d.Uniform(torch.tensor([
         ({"start": {"mass": float("nan")}}, "must be finite"),
         ({"start": "prior"}, "start must be"),
         ({"realizations": []}, "no realizations"),
-        ({"realizations": [[1.0, 2.0, 1.0]]}, "same point in rows 0 and 2"),
+        ({"realizations": [[1.0, 2.0, 1.0]]}, "rows 0 and 2 of realization 0 are the same point"),
         ({"model": gpytorch.kernels.RBFKernel()}, "must be a VariationalDPP"),
         ({"model": td.LowRankDPP(20, 4), "realizations": [[0, 1]]}, "this model has none"),
         ({"steps": 0}, "steps must be"),

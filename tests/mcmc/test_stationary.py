@@ -95,7 +95,7 @@ def test_a_resumed_run_makes_the_same_draws_and_refuses_another_problem(tmp_path
         ({"window": None}, "window"),
         ({"priors": {"alpha": uniform(1, 2)}}, "no GaussianDPP exists"),
         ({"priors": {"nu": uniform(1, 2)}}, "has intensity, alpha"),
-        ({"realizations": [[(0.5, 0.5), (0.5, 0.5)]]}, "the same point in rows 0 and 1"),
+        ({"realizations": [[(0.5, 0.5), (0.5, 0.5)]]}, "rows 0 and 1 of realization 0 are the same point"),
         ({"method": "grid"}, "for a VariationalDPP"),
     ],
 )

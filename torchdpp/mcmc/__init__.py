@@ -1,4 +1,4 @@
-"""Exact Bayesian inference from the bounds, by retrospective Metropolis-Hastings."""
+"""Bayesian inference: draw a model's parameters from their exact posterior."""
 
 from torchdpp.mcmc.checkpoint import load
 from torchdpp.mcmc.default_priors import default_priors

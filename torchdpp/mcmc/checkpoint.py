@@ -1,7 +1,6 @@
 """A run's chains as a file of plain data, with enough about the problem to refuse resuming another."""
 
 import math
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import FilePath
 from torchdpp.errors import InputError
 from torchdpp.mcmc.chain import Chain, Cursor, Proposal, Record
 from torchdpp.mcmc.posterior import Posterior, posterior_of
@@ -26,10 +26,26 @@ _METHOD, _WARM_START = "ladder", "memo"
 
 
 @cpu_default
-def load(checkpoint: str | os.PathLike[str]) -> Posterior:
-    """The draws in a checkpoint, whether its run has finished, was stopped, or is still going.
+def load(checkpoint: FilePath) -> Posterior:
+    """Read the draws in a checkpoint, whether its run has finished, was stopped, or is still going.
 
-    Nothing that the file names is imported or called, so ``priors`` leaves out a distribution of your own class.
+    Args:
+        checkpoint: The file that `td.mcmc.sample(..., checkpoint=...)` wrote.
+
+    Returns:
+        The draws that every chain has made so far. The file holds no code, so `priors` leaves out any prior that
+            is not one of the usual classes of `torch.distributions`.
+
+    Raises:
+        InputError: The file cannot be read, or is not a checkpoint of `td.mcmc.sample`.
+
+    Example:
+        >>> from gpytorch.kernels import RBFKernel
+        >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
+        >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}
+        >>> _ = td.mcmc.sample(model, [[0.5, 2.0, 4.0]], priors, steps=50, warmup=20, checkpoint="chains.pt")
+        >>> td.mcmc.load("chains.pt")
+        Posterior(mass; chains=4, draws=50)
     """
     path = as_path(checkpoint, "checkpoint")
     run = _read(path)

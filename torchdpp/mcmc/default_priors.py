@@ -1,48 +1,61 @@
 """Wide priors at the data's own scale."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch.distributions import Distribution, LogNormal, Normal
 
+from torchdpp.aliases import Baskets, Patterns
 from torchdpp.errors import InputError
 from torchdpp.mcmc.problems import problem_of
 from torchdpp.mcmc.target import Problem
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.numerics.inputs import one_of
 from torchdpp.point_process.model import PointProcess
+from torchdpp.windows import WindowLike
 
 
 @cpu_default
 def default_priors(
-    model: PointProcess, realizations: Any, names: Iterable[str] | None = None, *, window: Any = None
+    model: PointProcess,
+    realizations: Patterns | Baskets,
+    names: Iterable[str] | None = None,
+    *,
+    window: WindowLike | Sequence[WindowLike] | None = None,
 ) -> dict[str, Distribution]:
-    """The priors that ``torchdpp posterior`` takes where none is given.
+    """Choose wide priors at the data's own scale. `torchdpp posterior` uses them for any prior that you leave out.
 
-    A positive parameter's is log-normal, with its median where a fit would start and 95% of its weight within a
-    factor of 7. For a stationary family's α, that median is half its limit. The prior of ``loc`` is normal, with the
-    points' mean and standard deviation. That of a trend's coefficient is normal about 0, with 2.5 over its covariate's
-    standard deviation in the window. The numbers are rounded, so that they can be reported in full. They depend on the
-    data: to compare groups, give all the same priors.
+    - A positive parameter gets a log-normal prior. Its median is where a fit would start, or half its limit for a
+      stationary family's `alpha`. It has 95% of its weight within a factor of 7 of that median.
+    - `loc` gets a normal prior with the points' mean and standard deviation.
+    - A trend's coefficient gets a normal prior about 0. Its standard deviation is 2.5 divided by the standard
+      deviation of its covariate in the window.
+
+    The numbers are rounded, so that you can report them in full. They depend on the data, so to compare groups,
+    give all groups the same priors.
 
     Args:
-        model: As for :func:`sample`. It is left as it is.
-        realizations: A list of (n, d) patterns, or of subsets under a counting measure.
-        names: The parameters, of ``model.parameter_values()``. By default all that are not held fixed.
-        window: For a stationary family, as for :func:`sample`.
+        model: A `VariationalDPP` or a model of `td.spatial`. It is not changed.
+        realizations: A list of patterns (n, d), or a list of subsets if the model has a `CountingMeasure`.
+        names: The parameters that need a prior, named as in `model.parameter_values()`. By default, all that are
+            not held fixed.
+        window: For a model of `td.spatial`: where the patterns were observed, or a list with a window for each
+            pattern. By default, the window of the model's fit.
 
     Returns:
-        A float64 distribution for each name, of its parameter's shape.
+        A float64 distribution for each name, with the shape of its parameter.
 
     Raises:
-        InputError: A parameter other than those may be negative, so that its scale is unknown.
+        InputError: The data have no points or do not suit the model, or a name is unknown. Or a parameter other than
+            `loc` and a trend's coefficients may be negative, so that its scale is unknown.
 
     Example:
-        >>> priors = td.mcmc.default_priors(model, [points]) | {"lengthscale": Uniform(5.0, 30.0)}
-        >>> td.mcmc.sample(model, [points], priors)
+        >>> data = td.data.caveolae()
+        >>> priors = td.mcmc.default_priors(td.spatial.GaussianDPP(0.001, 10), data.realizations, window=data.window)
+        >>> {name: round(prior.loc.item(), 1) for name, prior in priors.items()}  # the logarithms of the medians
+        {'intensity': -7.5, 'alpha': 2.5}
     """
     return priors_for(problem_of(model, realizations, window), names)
 

@@ -21,6 +21,8 @@ from torchdpp.numerics.quiet import ignoring_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
+    from arviz import InferenceData
+    from xarray import DataTree
 
 FEWEST_DRAWS = 20
 _IMPORTING = threading.Lock()
@@ -28,16 +30,25 @@ _IMPORTING = threading.Lock()
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """The draws after the warm-up, as CPU tensors.
+    """The draws that `td.mcmc.sample` made after its warm-up. All tensors are on the CPU.
 
     Attributes:
-        samples: For each name with a prior, float64 values of shape (chains, draws, ...).
-        accepted: Whether each step moved, (chains, draws).
-        inducing_points: The most inducing points that each decision had to use, (chains, draws). It is 0 where
-            none were needed: the normalizer was exact or a series, or the prior or the numerator settled it.
-        undecided: The steps that the bounds left open, (chains, draws). Only ``undecided="warn"`` allows any.
-        priors: The priors, by name.
+        samples: The float64 draws of each parameter that has a prior, by name. Their shape is (chains, draws),
+            followed by the parameter's own shape.
+        accepted: Whether each step accepted its proposal, (chains, draws).
+        inducing_points: The most inducing points that each step used, over all axes, (chains, draws). It is 0 if
+            the normalizer was exact or a series, or if the step could be decided without the normalizer.
+        undecided: Whether the bounds left each step open, (chains, draws). Only `undecided="warn"` allows that.
+        priors: The priors that the run used, by name.
         warmup: How many steps each chain took before its first draw.
+
+    Example:
+        >>> from gpytorch.kernels import RBFKernel
+        >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
+        >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}
+        >>> posterior = td.mcmc.sample(model, [[0.5, 2.0, 4.0]], priors, steps=50, chains=2, warmup=20)
+        >>> posterior
+        Posterior(mass; chains=2, draws=50)
     """
 
     samples: dict[str, Tensor]
@@ -49,15 +60,34 @@ class Posterior:
 
     @property
     def acceptance_rate(self) -> Tensor:
-        """For each chain, the share of its steps that moved."""
+        """The share of each chain's steps that accepted their proposal, of shape (chains,)."""
         return self.accepted.double().mean(dim=1)
 
     def summary(self, *, probability: float = 0.95) -> "pd.DataFrame":
-        """A row for each parameter, or element such as ``loc[0]``.
+        """Tabulate each parameter's posterior, with diagnostics that say whether the chains are long enough.
 
-        The columns are ``mean`` and ``sd``; ``lower`` and ``upper``, the ends of the equal-tailed interval of
-        this ``probability``; and from ArviZ ``mcse_mean`` (the mean's Monte Carlo error), ``ess_bulk`` and
-        ``ess_tail`` (effective sample sizes) and ``r_hat``. A single chain's R-hat compares its halves.
+        Take more steps if `r_hat` is above 1.01, or if an effective sample size is below 400. With a single chain,
+        `r_hat` compares its two halves. The diagnostics are NaN if all draws are equal.
+
+        Args:
+            probability: The probability of the equal-tailed interval, between 0 and 1.
+
+        Returns:
+            A table with a row for each parameter, or for each element of a vector, such as `loc[0]`. Its columns
+                are `mean` and `sd`; `lower` and `upper`, the ends of the interval; `mcse_mean`, the Monte Carlo error
+                of the mean; `ess_bulk` and `ess_tail`, the effective sample sizes; and `r_hat`.
+
+        Raises:
+            InputError: `probability` is out of range, a chain has fewer than 20 draws, or the `posterior` extra
+                (ArviZ) is not installed.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
+            >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}
+            >>> posterior = td.mcmc.sample(model, [[0.5, 2.0, 4.0]], priors, steps=50, chains=2, warmup=20)
+            >>> list(posterior.summary().loc["mass"].index)
+            ['mean', 'sd', 'lower', 'upper', 'mcse_mean', 'ess_bulk', 'ess_tail', 'r_hat']
         """
         import pandas as pd
 
@@ -68,15 +98,28 @@ class Posterior:
                 f"too few steps for the diagnostics: they need at least {FEWEST_DRAWS} draws in each chain after "
                 f"the warm-up, and there are {draws}"
             )
-        arviz, rows = import_arviz(), {}
-        for name, values in self.samples.items():
-            for index in np.ndindex(*values.shape[2:]):
-                label = f"{name}[{', '.join(map(str, index))}]" if index else name
-                rows[label] = _summarize(arviz, values.numpy()[(..., *index)], probability)
+        arviz = import_arviz()
+        rows = {name: _summarize(arviz, values, probability) for name, values in draws_by_element(self).items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
-    def to_arviz(self) -> Any:
-        """The groups ``posterior`` and ``sample_stats``: an ``InferenceData``, or a ``DataTree`` from ArviZ 1.0 on."""
+    def to_arviz(self) -> "InferenceData | DataTree":
+        """Copy the draws into ArviZ's format, for its plots and further diagnostics.
+
+        Returns:
+            An `InferenceData`, or a `DataTree` from ArviZ 1.0 on. Its group `posterior` holds the samples, and its
+                group `sample_stats` holds `accepted`, `inducing_points` and `undecided`.
+
+        Raises:
+            InputError: The `posterior` extra (ArviZ) is not installed.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
+            >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}
+            >>> posterior = td.mcmc.sample(model, [[0.5, 2.0, 4.0]], priors, steps=50, chains=2, warmup=20)
+            >>> posterior.to_arviz().posterior["mass"].shape
+            (2, 50)
+        """
         arviz = import_arviz()
         stats = {"accepted": self.accepted, "inducing_points": self.inducing_points, "undecided": self.undecided}
         groups = {
@@ -88,6 +131,20 @@ class Posterior:
     def __repr__(self) -> str:
         chains, draws = self.accepted.shape
         return f"Posterior({', '.join(self.samples)}; chains={chains}, draws={draws})"
+
+
+def element_names(name: str, shape: Sequence[int]) -> list[str]:
+    """A name for each number in a parameter, such as `loc[0]`."""
+    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in np.ndindex(*shape)]
+
+
+def draws_by_element(posterior: Posterior) -> dict[str, np.ndarray]:
+    """The draws (chains, draws) of each single number."""
+    return {
+        label: values.numpy()[(..., *index)]
+        for name, values in posterior.samples.items()
+        for label, index in zip(element_names(name, values.shape[2:]), np.ndindex(*values.shape[2:]), strict=True)
+    }
 
 
 def posterior_of(

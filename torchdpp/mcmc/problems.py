@@ -1,4 +1,4 @@
-"""Which kind of posterior a model has."""
+"""Which kind of posterior a model has. The models cannot say, since they do not import this package."""
 
 from typing import Any
 

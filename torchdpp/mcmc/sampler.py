@@ -1,15 +1,15 @@
 """Running the chains: the checks, the loop, the progress bar, and keeping the draws when it stops."""
 
-import os
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import torch
 from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
+from torchdpp.aliases import ArrayLike, Baskets, FilePath, Patterns
 from torchdpp.errors import ConvergenceWarning, InputError
 from torchdpp.mcmc.chain import Chain, Record
 from torchdpp.mcmc.checkpoint import Checkpoint
@@ -25,6 +25,7 @@ from torchdpp.numerics.quiet import warn_caller
 from torchdpp.point_process.model import PointProcess
 from torchdpp.signals import Terminated, exit_on_sigterm
 from torchdpp.storage.files import as_path
+from torchdpp.windows import WindowLike
 
 _SECONDS_BETWEEN_WRITES = 5.0
 
@@ -32,70 +33,84 @@ _SECONDS_BETWEEN_WRITES = 5.0
 @cpu_default
 def sample(
     model: PointProcess,
-    realizations: Any,
+    realizations: Patterns | Baskets,
     priors: Mapping[str, Distribution],
     steps: int = 10_000,
     chains: int = 4,
     seed: int = 0,
     *,
-    window: Any = None,
-    likelihood: str = "auto",
+    window: WindowLike | Sequence[WindowLike] | None = None,
+    likelihood: Literal["auto", "periodic", "window"] = "auto",
     tolerance: float | None = None,
     warmup: int | None = None,
     method: str = "auto",
-    start: str | Mapping[str, Any] = "data",
+    start: Literal["data", "model"] | Mapping[str, ArrayLike] = "data",
     max_inducing: int | None = None,
-    undecided: str = "raise",
+    undecided: Literal["raise", "warn"] = "raise",
     progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     resume: bool = False,
 ) -> Posterior:
-    """Draw from the posterior of a model's parameters, by retrospective Metropolis-Hastings.
+    """Draw a model's parameters from their posterior, by Markov chain Monte Carlo.
 
-    Each step draws its uniform number first, and then tightens the bounds on the likelihood until they say
-    whether to accept (Bardenet and Titsias, 2015, section 3.2). So the chain is the one that the exact
-    likelihood would give. Where the bounds rest on quadrature, their allowance for its error is an estimate.
-    A stationary family's likelihood is refined in the same way, up to its ``tolerance``.
+    The method is retrospective Metropolis-Hastings (Bardenet and Titsias, 2015, section 3.2). Each step draws its
+    uniform number first, and then tightens the bounds on the likelihood until they say whether to accept. So the
+    chain is the one that the exact likelihood would give. Where the bounds rest on quadrature, their allowance for
+    its error is an estimate. A stationary family's likelihood is refined in the same way, up to its `tolerance`.
 
-    The model is left as it is. Whatever exception stops the run, Ctrl-C included, has the draws so far as its
-    attribute ``posterior``. SIGTERM stops it in the same way, and ends the process with status 143.
+    Any exception that stops the chains, including Ctrl-C, has the draws so far as its attribute `posterior`.
+    SIGTERM stops the chains in the same way, and ends the process with status 143.
 
     Args:
-        model: A :class:`VariationalDPP`, whose own inducing points are not used; or a model of
-            :mod:`torchdpp.spatial`, with or without a trend. Its priors are cut to where a DPP exists.
-        realizations: A list of (n, d) patterns, or of item indices under a counting measure.
-        priors: Distributions, keyed by the names of ``model.parameter_values()``. The rest stay fixed.
-        steps: The draws to keep from each chain. The warm-up comes on top.
-        chains: How many chains. They take turns in this process.
-        seed: Fixes every draw, whatever the method.
-        window: For a stationary family: where the patterns were observed, or a list with a window for each. By
-            default, that of the model's fit.
-        likelihood: For a stationary family: ``"periodic"`` or ``"window"``. By default, as a fit would choose.
-        tolerance: For a stationary family: the error allowed in each pattern's log-likelihood, as for a fit.
-        warmup: Steps that tune the proposal toward 25% acceptance, and are dropped. By default 1,000, or 250
-            for each number sampled if that is more.
-        method: ``"grid"`` refines a product grid, and ``"fourier"`` Fourier features. ``"free"`` optimizes 20 free
-            points, and adds 10 at a time.
-            ``"exact"`` is for finite models, and for a Gaussian kernel under a Gaussian measure. ``"auto"`` takes
-            the exact normalizer where it is cheap, else the grid or Fourier features, else points by pivoting.
-            The ``kind`` of a :class:`Solver` of your own serves too, and ``"auto"`` takes it if the model has it.
-        start: ``"data"`` scatters the chains around values at the data's scale. ``"model"`` starts all at the
-            model's values. A mapping gives values for some names, either one for all chains or one for each.
-        max_inducing: The limit on refinement; see :meth:`VariationalDPP.refined`.
-        undecided: For a step that the tightest bounds leave open, ``"raise"`` stops the run. ``"warn"`` lets
-            the middle of the bounds decide, marks the step in ``Posterior.undecided``, and warns at the end.
-        progress: Whether to show a progress bar; by default, on a terminal.
-        checkpoint: A file that is written every few seconds, and when the run ends, also by an exception.
-        resume: Continue from the checkpoint up to ``steps``, as if the run had not stopped.
+        model: A `VariationalDPP`, or a model of `td.spatial` with or without a trend. It is not changed, and its
+            own inducing points are not used.
+        realizations: A list of patterns (n, d), or a list of subsets if the model has a `CountingMeasure`.
+        priors: A distribution for each parameter to sample, named as in `model.parameter_values()`. The other
+            parameters stay fixed. The priors are cut to the values at which the model exists.
+        steps: How many draws to keep from each chain. The warm-up comes on top.
+        chains: How many chains to run. They take turns in this process.
+        seed: Fixes every draw, whatever the `method`. The global generators are not used.
+        window: For a model of `td.spatial`: where the patterns were observed, or a list with a window for each
+            pattern. By default, the window of the model's fit.
+        likelihood: For a model of `td.spatial`: which likelihood to use. `"auto"` chooses as a fit would, but never
+            takes the estimate for large patterns.
+        tolerance: For a model of `td.spatial`: the error allowed in each pattern's log-likelihood. The default is
+            that of a fit.
+        warmup: How many steps tune the proposal toward 25% acceptance before the first draw. By default 1,000, or
+            250 for each number that is sampled if that is more.
+        method: For a `VariationalDPP`: how to bound the normalizer. This changes the time taken, and no draw.
+            `"exact"` is for items, and for a Gaussian kernel under a `GaussianMeasure`. `"grid"` refines a product
+            grid, and `"fourier"` refines Fourier features. `"free"` optimizes 20 free points, and adds 10 at a
+            time. You can also give the `kind` of your own `Solver`. `"auto"` takes your own solver if the model has
+            one, else the exact normalizer if it is cheap, else the grid or Fourier features, else pivoted points.
+        start: Where the chains begin. `"data"` scatters them around values at the data's scale. `"model"` starts
+            all chains at the model's values. A mapping gives some parameters one value, or one for each chain.
+        max_inducing: For a `VariationalDPP`: the most inducing points that a step may use. It is counted as in
+            `VariationalDPP.refined`, and by default it is the solver's own limit.
+        undecided: What to do with a step that the tightest bounds leave open. `"raise"` stops the run. `"warn"` lets
+            the middle of the bounds decide, marks the step in `Posterior.undecided`, and warns at the end.
+        progress: Whether to show a progress bar. By default it is shown on a terminal only.
+        checkpoint: A file in which to save the chains. It is written every few seconds, at the end, and on an
+            exception. Unless you resume, it must not exist yet.
+        resume: Whether to continue from `checkpoint` up to `steps`, with the same draws as an unbroken run.
+
+    Returns:
+        A `Posterior`, whose `samples[name]` has the shape (chains, steps, ...).
 
     Raises:
         GapError: A step cannot be decided. The message says where and why.
-        InputError: The kernel is not positive semidefinite at values that were tried, or the checkpoint cannot be
-            written. The last checkpoint that was written stays whole.
+        InputError: The data, a prior or a start does not suit the model, or the kernel is not positive semidefinite
+            at values that were tried. Or the checkpoint belongs to another run, or cannot be written; the last
+            checkpoint that was written stays whole.
+        MemoryLimitError: The draws or the kernel's matrices would not fit under `td.memory_limit`.
 
     Example:
-        >>> priors = {"mass": LogNormal(5.0, 2.0), "lengthscale": LogNormal(2.0, 1.0)}
-        >>> td.mcmc.sample(model, [points], priors, steps=2000).summary()
+        >>> from gpytorch.kernels import RBFKernel
+        >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
+        >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}
+        >>> posterior = td.mcmc.sample(model, [[0.5, 2.0, 4.0]], priors, steps=50, chains=2, warmup=20)
+        >>> posterior.samples["mass"].shape
+        torch.Size([2, 50])
     """
     steps, count = whole_number(steps, "steps"), whole_number(chains, "chains")
     seed = whole_number(seed, "seed", minimum=0)

@@ -5,26 +5,68 @@ The chain's likelihood is the value that ``log_prob`` gives at its tolerance. A 
 
 import copy
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdpp.errors import GapError, InputError, MemoryLimitError
 from torchdpp.mcmc.space import SampledSpace, Slot
-from torchdpp.mcmc.target import IMPOSSIBLE, Problem, State, Target, digest_of, require_distinct, wave_means
+from torchdpp.mcmc.target import IMPOSSIBLE, Problem, State, Target, digest_of, wave_means
 from torchdpp.numerics.inputs import one_of, positive_number
 from torchdpp.point_process.poisson import fit_shape_in
+from torchdpp.point_process.repeats import require_distinct
+from torchdpp.spatial import StationaryDPP, TrendDPP
 from torchdpp.spatial.fitting.data import default_likelihood
 from torchdpp.spatial.inputs import observations
 from torchdpp.spatial.likelihood.pooled import Pooled
+from torchdpp.windows import Window
 
 # The error in the total log-likelihood at the first try. About a fifth of the steps need more.
 _ROUGH = 0.2
 _NODES = 24
 _ZERO = "the likelihood is zero"
+# Where a free shape parameter starts, which is also the median of its default prior.
+_SHAPE = 2.0
+
+
+def starting_model(
+    family: type[StationaryDPP],
+    held: Mapping[str, Any],
+    patterns: Sequence[Tensor],
+    windows: Sequence[Window],
+    trend: tuple[Window, Mapping[str, Any]] | None = None,
+) -> StationaryDPP | TrendDPP:
+    """A model whose `held` parameters are fixed, and whose others have values at which the process exists.
+
+    `held` has the names of `parameter_values()`. A `trend` is its window and its covariates.
+    """
+    # The generalized gamma needs the product of its shapes to be 1 or more.
+    start = max([_SHAPE, *(_SHAPE / positive_number(held[name], name) for name in ("nu", "gamma") if name in held)])
+    shape, dim = {name: held.get(name, start) for name in family.shape_names}, windows[0].dim
+    intensity = held.get("intensity", sum(map(len, patterns)) / sum(window.volume for window in windows))
+    base = family(intensity, held.get("alpha", "max"), dim=dim, **shape)
+    model: StationaryDPP | TrendDPP = base
+    if trend is not None:
+        if "alpha" not in held:
+            # Room for the peak of a trend that is held.
+            base = family(intensity, base.alpha.item() / 100, dim=dim, **shape)
+        slopes = {name.removeprefix("trend."): value for name, value in held.items() if name.startswith("trend.")}
+        model = base.with_trend(*trend, slopes)
+    for name in held:
+        _raws(model)[name].requires_grad_(False)
+    return model
+
+
+def _raws(model: Any) -> dict[str, Tensor]:
+    """The raw parameters, under the names of `parameter_values()`."""
+    raws = {name.removeprefix("raw_"): raw for name, raw in model.stationary.named_parameters()}
+    if (trend := model.trend) is not None:
+        raws |= {name: trend.raw_parameter(name)[0] for name in trend.coefficients}
+    return raws
 
 
 class StationaryProblem(Problem):
@@ -37,9 +79,7 @@ class StationaryProblem(Problem):
             self.kind = "window"
         self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
         self.values: dict[str, float] = self.model.parameter_values()
-        raws = {name.removeprefix("raw_"): raw for name, raw in self.model.stationary.named_parameters()}
-        if (trend := self.model.trend) is not None:
-            raws |= {name: trend.raw_parameter(name)[0] for name in trend.coefficients}
+        raws = _raws(self.model)
         # The limits that depend on other parameters are left to the likelihood, which is zero where no DPP exists.
         self.slots = {
             name: Slot(
@@ -85,7 +125,7 @@ class StationaryProblem(Problem):
         if method != "auto" or limit is not None:
             raise InputError("method and max_inducing are for a VariationalDPP; a stationary family takes likelihood")
         for index, points in enumerate(self.realizations):
-            require_distinct(points, index)
+            require_distinct(points, f"realization {index}")
         return StationaryTarget(self, space)
 
 

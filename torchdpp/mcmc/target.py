@@ -10,9 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.errors import InputError
 from torchdpp.mcmc.space import SampledSpace, Slot
-from torchdpp.numerics.inputs import repeated_rows
 from torchdpp.sampling.randomness import stream
 
 
@@ -145,12 +143,3 @@ def wave_means(offsets: np.ndarray, weights: np.ndarray, reach: Sequence[float])
     """The means of eight fixed waves under a quadrature rule that reaches this far along each axis."""
     frequencies = 3 * stream(0, 0, 0).standard_normal((8, offsets.shape[1])) / reach
     return (np.cos(frequencies @ offsets.T + 1) @ weights / weights.sum()).tolist()
-
-
-def require_distinct(points: Tensor, index: int) -> None:
-    for first, second in repeated_rows(points).tolist():
-        raise InputError(
-            f"realization {index} has the same point in rows {first} and {second}, so its likelihood is zero "
-            "whatever the parameters; drop the duplicates, or if rounding made them equal, move each point at random "
-            "within its cell"
-        )

@@ -13,9 +13,10 @@ from torchdpp.errors import InputError
 from torchdpp.mcmc.likelihood import likelihood_of
 from torchdpp.mcmc.methods import method_name, method_of
 from torchdpp.mcmc.space import SampledSpace, Slot
-from torchdpp.mcmc.target import Problem, State, Target, digest_of, require_distinct, wave_means
+from torchdpp.mcmc.target import Problem, State, Target, digest_of, wave_means
 from torchdpp.measures.continuous import as_continuous
 from torchdpp.numerics.linalg import NOT_DEFINITE
+from torchdpp.point_process.repeats import require_distinct
 from torchdpp.storage.kernels import describe_kernel
 from torchdpp.variational.model import VariationalDPP, kernel_function
 from torchdpp.variational.numerator import require_rank
@@ -98,7 +99,7 @@ class VariationalProblem(Problem):
 
     def target(self, space: SampledSpace, method: str, limit: int | None) -> "VariationalTarget":
         for index, realization in enumerate(self.realizations):
-            require_distinct(self.model.measure.locate(realization), index)
+            require_distinct(self.model.measure.locate(realization), f"realization {index}")
         if self.model.measure.is_finite:
             require_rank(kernel_function(self.model), self.realizations)
         return VariationalTarget(self, space, method, limit)

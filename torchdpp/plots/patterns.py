@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdpp.measures.base import Measure
 from torchdpp.numerics.quadrature import product_points
 from torchdpp.plots.text import counted, plain, shortened
+from torchdpp.windows import Window
 
 _MOST_STRIPS = 20
 # Along each axis, by dimension.
@@ -54,6 +55,12 @@ def draw_in(
         )
     frame(axes, measure, title, labels)
     _shade(axes, measure)
+
+
+def pixel_centers(window: Window, count: int) -> Tensor:
+    """Of the window's bounding box, cut into `count` pixels along each axis."""
+    shares = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+    return product_points([lower + (upper - lower) * shares for lower, upper in window.bounds])
 
 
 def dot_area(count: int) -> float:
@@ -101,8 +108,7 @@ def _shade(axes: Axes, measure: Measure) -> None:
     if (window := measure.window) is None:
         return
     count = _PIXELS[window.dim - 1]
-    shares = (torch.arange(count, dtype=torch.float64) + 0.5) / count
-    points = product_points([lower + (upper - lower) * shares for lower, upper in window.bounds])
+    points = pixel_centers(window, count)
     inside, values = window.contains(points), torch.full((len(points),), torch.nan, dtype=torch.float64)
     if not inside.any():
         return

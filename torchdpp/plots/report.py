@@ -4,7 +4,9 @@ A variational fit also shows its inducing points, and its bounds by epoch.
 """
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +18,7 @@ from torchdpp.errors import InputError
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.plots.checks import draw_check, leave, verdict
 from torchdpp.plots.patterns import dot_area, draw_in, frame, label
-from torchdpp.plots.simulations import Check, check_fits
+from torchdpp.plots.simulations import Check, check_fit
 from torchdpp.plots.subsets import plot_subset_fit
 from torchdpp.plots.text import plain, shortened
 from torchdpp.spatial import SpatialFit
@@ -32,29 +34,38 @@ _VERDICTS = {True: "repulsion", False: "no repulsion", None: "repulsion undecide
 def plot_fit(
     result: FitResult | SpatialFit, *, title: str | None = None, labels: Sequence[str] | None = None, seed: int = 0
 ) -> Figure:
-    """The figure that ``torchdpp fit`` saves as ``report.png``. It needs no display; call its ``savefig``.
+    """Draw the report on a fit: the figure that `torchdpp fit` saves as `report.png`.
 
-    Point patterns are shown beside a simulation, and their summaries beside the model's, in the global band of a test
-    of fit. That has up to 199 simulations: as many as take about ten seconds. Of a pattern that is too large for that,
-    a part is tested. The figure says what was done. A ``NonsymmetricDPP`` or a ``MixtureDPP`` gets the report on
-    baskets.
+    For point patterns, the figure shows the data beside a simulation from the model. It also shows four summaries of
+    the data, each within the global envelope of a test of fit. The test uses as many simulations as take about ten
+    seconds, and at most 199. If a pattern is too large for that, a central part of it is tested. The figure says what
+    was done.
+
+    A `LowRankDPP`, a `NonsymmetricDPP` or a `MixtureDPP` gets the report on baskets instead. That report shows the
+    likelihood, the baskets' sizes, the most frequent items, and the pairs that attract and repel most.
 
     Args:
-        result: What :func:`torchdpp.fit` or a spatial model's ``fit`` returned.
-        title: A name for the data.
-        labels: Names for the coordinates.
-        seed: For the simulations. The global generators are left alone.
+        result: What `td.fit`, or the `fit` of a family in `td.spatial`, returned.
+        title: A name for the data, which begins the headline.
+        labels: A name for each coordinate. By default x, y and z.
+        seed: Fixes the simulations. The global generators are not used.
+
+    Returns:
+        A Matplotlib figure. It needs no display: call its `savefig`.
+
+    Raises:
+        InputError: `result` is not a fit, or `labels` does not have one name for each coordinate.
 
     Example:
-        >>> data = td.data.caveolae()
-        >>> td.plot_fit(td.spatial.GaussianDPP.fit(data.realizations, data.window)).savefig("report.png")
+        >>> points = [[0.05], [0.2], [0.4], [0.55], [0.75], [0.9]]
+        >>> fit = td.spatial.GaussianDPP.fit([points], [(0, 1)], alpha=0.05)
+        >>> figure = td.plot_fit(fit, title="Six trees")
+        >>> figure.savefig("report.png")
+        >>> [axes.get_title() for axes in figure.axes[:3:2]]
+        ['6 points', 'L(r) − r: 95% global envelope']
     """
-    if not isinstance(result, FitResult | SpatialFit):
-        raise InputError(f"result must be what td.fit or a spatial model's fit returns, not {type(result).__name__}")
-    if isinstance(result, FitResult) and not result.model._has_solver:
-        # Its items have no coordinates.
+    if (dim := _block_of(result).dim) is None:
         return plot_subset_fit(result, type(result.model).__name__ if title is None else title)
-    dim = result.model.measure.dim if isinstance(result, FitResult) else result.window.dim
     if labels is not None and len(labels) != dim:
         raise InputError(f"labels must name all {dim} coordinates, not {len(labels)}")
     return draw_report([(result, title, labels or "xyz")], seed=seed)
@@ -70,28 +81,41 @@ def draw_report(
 ) -> Figure:
     """A block for each (result, title, coordinate names). Unless their ``checks`` are given, it makes them."""
     shown = fits[:_MOST_FITS]
-    checks = check_fits([fit for fit, _, _ in shown], seed=seed) if checks is None else checks[:_MOST_FITS]
-    heights = [4.4 if check.subject is None else 8.6 for check in checks]
-    is_wide = any(
-        isinstance(fit, FitResult) and check.subject for (fit, _, _), check in zip(shown, checks, strict=True)
+    blocks = [_block_of(fit) for fit, _, _ in shown]
+    checks = (
+        [check_fit(fit, seed=seed, fits=len(shown)) for fit, _, _ in shown] if checks is None else checks[:_MOST_FITS]
     )
-    figure = Figure(figsize=(16.5 if is_wide else 13, sum(heights)), dpi=110, layout="constrained")
+    heights = [4.4 if check.subject is None else 8.6 for check in checks]
+    figure = Figure(figsize=(max(block.width for block in blocks), sum(heights)), dpi=110, layout="constrained")
     if len(shown) < len(fits):
         figure.suptitle(f"The first {len(shown)} of {len(fits)} fits")
     rows = figure.subfigures(len(shown), squeeze=False, height_ratios=heights)[:, 0]
-    for row, (fit, title, labels), check in zip(rows, shown, checks, strict=True):
-        facts = (
-            _draw_variational(row, fit, check, labels)
-            if isinstance(fit, FitResult)
-            else _draw_family(row, fit, check, labels)
-        )
+    for row, block, (_, title, labels), check in zip(rows, blocks, shown, checks, strict=True):
+        facts = block.draw(row, check, labels)
         headline = textwrap.fill(("" if title is None else f"{shortened(title)}: ") + ", ".join(facts), 120)
         row.suptitle(headline + ("" if check.subject is None else f"\n{verdict(check)}"), fontweight="bold", **plain())
     return figure
 
 
-def _draw_variational(row: SubFigure, result: FitResult, check: Check, labels: Sequence[str]) -> list[str]:
-    """Returns the headline's parts."""
+class _Block(NamedTuple):
+    """How one fit is shown. `draw` returns the headline's parts, and `dim` is None if there are no coordinates."""
+
+    draw: Callable[[SubFigure, Check, Sequence[str]], list[str]]
+    width: float
+    dim: int | None
+
+
+def _block_of(fit: FitResult | SpatialFit) -> _Block:
+    if isinstance(fit, SpatialFit):
+        return _Block(partial(_draw_family, fit), 13, fit.window.dim)
+    if not isinstance(fit, FitResult):
+        raise InputError(f"result must be what td.fit or a spatial model's fit returns, not {type(fit).__name__}")
+    measure = fit.model.measure
+    dim = measure.dim if fit.model._has_solver else None
+    return _Block(partial(_draw_variational, fit), 13 if measure.is_finite else 16.5, dim)
+
+
+def _draw_variational(result: FitResult, row: SubFigure, check: Check, labels: Sequence[str]) -> list[str]:
     if check.subject is None:
         points, inducing, bounds = row.subplots(1, 3, width_ratios=(1, 1, 1.15))
         draw_in(points, result.model.measure, result.realizations, labels)
@@ -105,8 +129,7 @@ def _draw_variational(row: SubFigure, result: FitResult, check: Check, labels: S
     return _facts(result)
 
 
-def _draw_family(row: SubFigure, fit: SpatialFit, check: Check, labels: Sequence[str]) -> list[str]:
-    """Returns the headline's parts."""
+def _draw_family(fit: SpatialFit, row: SubFigure, check: Check, labels: Sequence[str]) -> list[str]:
     data, twin, *panels = row.subplots(2, 3).ravel()
     draw_check(data, twin, dict(zip("LgGF", panels, strict=True)), check, labels)
     values = {name: f"{value:.4g}" for name, value in fit.model.parameter_values().items()}

@@ -97,11 +97,6 @@ class Check:
         }
 
 
-def check_fits(fits: Sequence[FitResult | SpatialFit], *, seed: int = 0) -> list[Check]:
-    """The check of each of the fits that share a report."""
-    return [check_fit(fit, seed=seed, fits=len(fits)) for fit in fits]
-
-
 @cpu_default
 @torch.no_grad()
 def check_fit(fit: FitResult | SpatialFit, *, seed: int = 0, fits: int = 1) -> Check:

@@ -1,7 +1,7 @@
 """What a report holds against a model: the patterns, their windows, and the law of each, for either kind of fit."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -12,8 +12,8 @@ from torch import Tensor
 from torchdpp.measures.base import Measure
 from torchdpp.measures.continuous import as_continuous
 from torchdpp.measures.restricted import RestrictedMeasure
-from torchdpp.numerics.quadrature import product_points
 from torchdpp.plots import theory
+from torchdpp.plots.patterns import pixel_centers
 from torchdpp.sampling.continuous.plans import Budget, Plan
 from torchdpp.sampling.randomness import numpy_generator, stream
 from torchdpp.spatial import SpatialFit, simulation
@@ -56,6 +56,23 @@ class Subject:
     is_shared: bool
     total: int
     whole: int | None = None
+
+    @classmethod
+    def of(cls, patterns: Sequence[Tensor], windows: Sequence[Window], models: Sequence[Any]) -> Self:
+        # An empty pattern with an intensity of its own has no model.
+        rows = [row for row, model in enumerate(models) if model is not None]
+        rows.sort(key=lambda row: -windows[row].volume)
+        patterns, windows, models = [patterns[i] for i in rows], [windows[i] for i in rows], [models[i] for i in rows]
+        keys = list(zip(map(id, models), map(id, windows), strict=True))
+        pairs = dict(zip(keys, zip(models, windows, strict=True), strict=True))
+        found = {key: cls.law_and_measure(*pair) for key, pair in pairs.items()}
+        laws, measures = [found[key][0] for key in keys], [found[key][1] for key in keys]
+        subject = cls(patterns, windows, models, laws, measures, patterns, len(found) == 1, len(rows))
+        return replace(subject, patterns=[subject.inside(points, row) for row, points in enumerate(patterns)])
+
+    @staticmethod
+    def law_and_measure(model: Any, window: Window) -> tuple[Plans, Measure]:
+        return family_plans(model, window), model.base_measure(window)
 
     def law_around(self, window: Window, spacing: float) -> Plans:
         """The samplers of the first pattern's points in a part of its window, and perhaps of more."""
@@ -105,6 +122,10 @@ class Subject:
 
 
 class _VariationalSubject(Subject):
+    @staticmethod
+    def law_and_measure(model: Any, window: Window) -> tuple[Plans, Measure]:
+        return variational_plans(model), model.measure
+
     def law_around(self, window: Window, spacing: float) -> Plans:
         model = self.models[0]
         box = np.array(window.bounds) + _PADDING * spacing * np.array([-1, 1])
@@ -117,30 +138,13 @@ class _VariationalSubject(Subject):
 
 def subject_of(fit: FitResult | SpatialFit) -> Subject | None:
     """None for a fit to items."""
-    patterns = list(fit.realizations)
-    models: list[Any]
     if isinstance(fit, SpatialFit):
-        kind, windows, models = Subject, list(fit.windows), list(fit.models)
-    elif fit.model.measure.is_finite:
+        return Subject.of(fit.realizations, fit.windows, fit.models)
+    if fit.model.measure.is_finite:
         return None
-    else:
-        kind, windows = _VariationalSubject, list(fit.windows or [_window(fit.model.measure)] * len(patterns))
-        own = {id(window): fit.model.restricted(window) for window in fit.windows or ()}
-        models = [own.get(id(window), fit.model) for window in windows]
-    # An empty pattern with an intensity of its own has no model.
-    rows = sorted((row for row, model in enumerate(models) if model is not None), key=lambda row: -windows[row].volume)
-    patterns, windows, models = [patterns[i] for i in rows], [windows[i] for i in rows], [models[i] for i in rows]
-    found: dict[tuple[int, int], tuple[Plans, Measure]] = {}
-    for model, window in zip(models, windows, strict=True):
-        if (key := (id(model), id(window))) not in found and kind is Subject:
-            found[key] = family_plans(model, window), model.base_measure(window)
-        elif key not in found:
-            found[key] = variational_plans(model), model.measure
-    laws, measures = zip(
-        *(found[id(model), id(window)] for model, window in zip(models, windows, strict=True)), strict=True
-    )
-    subject = kind(patterns, windows, models, list(laws), list(measures), patterns, len(found) == 1, len(rows))
-    return replace(subject, patterns=[subject.inside(points, row) for row, points in enumerate(patterns)])
+    windows = fit.windows or [_window(fit.model.measure)] * len(fit.realizations)
+    own = {id(window): fit.model.restricted(window) for window in fit.windows or ()}
+    return _VariationalSubject.of(fit.realizations, windows, [own.get(id(window), fit.model) for window in windows])
 
 
 def variational_plans(model: VariationalDPP, part: Window | None = None) -> Plans:
@@ -181,6 +185,5 @@ def _within(window: Window, bounds: np.ndarray) -> Window:
     """The part of the window in a box. Unless that is a box, it is made of fine pixels."""
     box = BoxWindow(bounds.clip(*np.array(window.bounds).T[:, :, None]))
     count = _PIXELS[box.dim - 1]
-    shares = (torch.arange(count, dtype=torch.float64) + 0.5) / count
-    inside = window.contains(product_points([lower + (upper - lower) * shares for lower, upper in box.bounds]))
+    inside = window.contains(pixel_centers(box, count))
     return box if inside.all() else MaskWindow(inside.view([count] * box.dim), box)

@@ -60,7 +60,7 @@ def build_model(
     """
     for group, names in (("kernel", (*FREE_EMBEDDINGS, "embedding")), ("measure", ("counting",))):
         if (name := settings[group].get("name")) in names:
-            raise InputError(f"{group}={name} is for subsets of a catalogue, and needs data=subsets")
+            raise InputError(f"{group}={name} is for subsets of a catalog, and needs data=subsets")
     kernel, notes = build_kernel(settings["kernel"], window.dim)
     measure, inducing = _measure(settings["measure"], window, columns), settings["inducing"]
     if not names_class(settings["measure"]):
@@ -274,6 +274,8 @@ def process_of(settings: dict[str, Any]) -> dict[str, Any] | None:
     process = settings.get("process")
     if not isinstance(process, dict | None):
         raise InputError(f"process must be a section with a family, as process=gaussian gives, not {process!r}")
+    if process is not None and settings["data"].get("kind", "points") != "points":
+        raise InputError("process chooses a model of point patterns, and does not apply to subsets")
     return process
 
 

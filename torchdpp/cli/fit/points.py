@@ -74,12 +74,13 @@ class PointsJob:
             "epochs": result.history[-1]["epoch"],
         }
 
+    def window_rows(self, index: int) -> list[tuple[str, str]]:
+        """For a table: the window and where it came from, if the model has one."""
+        return [] if self.tasks[index].model.measure.window is None else [("window", window_text(self.groups[index]))]
+
     def table(self, index: int, result: FitResult, entry: dict[str, Any]) -> str:
         group = self.groups[index]
-        rows = [("data", data_text(entry))]
-        if result.model.measure.window is not None:
-            rows.append(("window", window_text(group)))
-        rows.append(("kernel", entry["kernel"]))
+        rows = [("data", data_text(entry)), *self.window_rows(index), ("kernel", entry["kernel"])]
         rows += [(name, parameter_text(name, entry)) for name in entry["parameters"]] + no_errors_rows(entry)
         width = NOT_A_BOUND if result.is_estimate else f", gap {result.log_likelihood.gap:.2g}"
         rows.append(("log-likelihood", score_text(entry["log_likelihood"], entry) + width))

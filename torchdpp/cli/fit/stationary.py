@@ -40,8 +40,6 @@ class StationaryJob:
     """The data and the families, checked. ``rank_by`` is None for one family, and ``level`` for no intervals."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
-        if settings["data"].get("kind", "points") != "points":
-            raise InputError("process chooses a model of point patterns, and does not apply to subsets")
         unused = ("kernel", "inducing", "optimizer", "trainer")
         refuse_given(settings, "fit", unused, "applies to the variational model, not to process; see estimator.*")
         refuse_given(

@@ -146,6 +146,9 @@ class SubsetsJob:
             for kind, pairs in zip(("attract", "repel"), strongest_pairs(baskets, _MOST_PAIRS), strict=True)
         }
 
+    def window_rows(self, index: int) -> list[tuple[str, str]]:
+        return []
+
     def table(self, index: int, result: FitResult, entry: dict[str, Any]) -> str:
         def scores(key: str) -> str:
             name, value = _to_beat(entry, key)

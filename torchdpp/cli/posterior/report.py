@@ -1,7 +1,6 @@
 """A posterior as ``posterior.json`` records it, as the terminal shows it, and as a table of draws."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from torchdpp.cli.fit.job import Task
 from torchdpp.cli.posterior.priors import Marginal, Prior
 from torchdpp.cli.tables import inert
 from torchdpp.cli.text import aligned
-from torchdpp.mcmc import Posterior
+from torchdpp.mcmc.posterior import Posterior, draws_by_element, element_names
 from torchdpp.plots.posterior import Row, draw_posterior
 from torchdpp.plots.text import counted
 
@@ -20,25 +19,11 @@ from torchdpp.plots.text import counted
 _MOST_R_HAT, _LEAST_ESS_A_CHAIN = 1.01, 100
 
 
-def _labels(name: str, shape: Sequence[int]) -> list[str]:
-    """As the rows of ``Posterior.summary`` are named."""
-    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in np.ndindex(*shape)]
-
-
 def _marginals(priors: dict[str, Prior]) -> dict[str, tuple[Marginal, bool]]:
     return {
         label: (marginal, prior.default)
         for name, prior in priors.items()
-        for label, marginal in zip(_labels(name, prior.shape), prior.marginals, strict=True)
-    }
-
-
-def _columns(posterior: Posterior) -> dict[str, np.ndarray]:
-    """The draws (chains, draws) of each single number."""
-    return {
-        label: values.numpy()[(..., *index)]
-        for name, values in posterior.samples.items()
-        for label, index in zip(_labels(name, values.shape[2:]), np.ndindex(*values.shape[2:]), strict=True)
+        for label, marginal in zip(element_names(name, prior.shape), prior.marginals, strict=True)
     }
 
 
@@ -46,17 +31,17 @@ def _fixed(task: Task, priors: dict[str, Prior]) -> dict[str, Any]:
     return {name: value for name, value in task.model.parameter_values().items() if name not in priors}
 
 
-def preamble(task: Task, priors: dict[str, Prior], probability: float, about: list[list[str]]) -> str:
+def preamble(task: Task, priors: dict[str, Prior], probability: float, about: list[tuple[str, str]]) -> str:
     """What is assumed, to be read while the chains run."""
     point, pattern = ("point", "pattern") if task.train[0].is_floating_point() else ("item", "subset")
-    rows = [["data", f"{counted(sum(map(len, task.train)), point)} in {counted(len(task.train), pattern)}"], *about]
-    rows += [[name, f"fixed at {np.array2string(np.array(value))}"] for name, value in _fixed(task, priors).items()]
+    rows = [("data", f"{counted(sum(map(len, task.train)), point)} in {counted(len(task.train), pattern)}"), *about]
+    rows += [(name, f"fixed at {np.array2string(np.array(value))}") for name, value in _fixed(task, priors).items()]
     for label, (marginal, default) in _marginals(priors).items():
         low, high = marginal.interval(probability)
         decimals = _decimals(min(high - low, 10 * abs(low) or math.inf) / 4)
         ends = ", ".join(_number(end, decimals, _digits(low, high)) for end in (low, high))
         within = f"{100 * probability:g}% within [{ends}]"
-        rows.append([label, f"{'default prior' if default else 'prior'} {marginal}, {within}"])
+        rows.append((label, f"{'default prior' if default else 'prior'} {marginal}, {within}"))
     return "\n".join([*aligned(rows, task.name), ""])
 
 
@@ -121,7 +106,7 @@ def figure(priors: dict[str, Prior], posterior: Posterior, entry: dict[str, Any]
     marginals, found = _marginals(priors), entry["parameters"]
     rows = [
         Row(label, draws, marginals[label][0], (found[label]["lower"], found[label]["upper"]))
-        for label, draws in _columns(posterior).items()
+        for label, draws in draws_by_element(posterior).items()
     ]
     return draw_posterior(rows, entry["probability"], entry["group"], entry["mixed"])
 
@@ -129,7 +114,7 @@ def figure(priors: dict[str, Prior], posterior: Posterior, entry: dict[str, Any]
 def draws_table(name: str | None, posterior: Posterior) -> pd.DataFrame:
     chain, draw = np.indices(posterior.accepted.shape) + 1
     steps = {key: getattr(posterior, key).numpy().astype(int) for key in ("accepted", "inducing_points", "undecided")}
-    columns = {"chain": chain, "draw": draw} | _columns(posterior) | steps
+    columns = {"chain": chain, "draw": draw} | draws_by_element(posterior) | steps
     frame = pd.DataFrame({key: values.ravel() for key, values in columns.items()})
     if name is not None:
         frame.insert(0, "group", inert(name))
