@@ -132,7 +132,9 @@ class KernelItems:
 
     def rows(self, items: np.ndarray) -> np.ndarray:
         if (radial := self.function.radial) is not None:
-            rows = np.ascontiguousarray(self.array[items], dtype=float)
+            # `take` is twice as fast as indexing, but would first copy an array of any other layout.
+            is_packed = self.array.flags.c_contiguous and self.array.flags.aligned
+            rows = np.ascontiguousarray(self.array.take(items, axis=0) if is_packed else self.array[items], dtype=float)
             rows -= self.function.origin.numpy()
             rows *= radial.scales.numpy()
             return rows

@@ -22,7 +22,15 @@ from torchdpp.numerics.linalg import EPS, log_det_bounds
 from torchdpp.numerics.memory import affordable_floats, require_memory
 from torchdpp.numerics.progress import Progress
 from torchdpp.sampling.continuous.birth_death import mixing_time
-from torchdpp.sampling.finite.chains import Chain, Proposals, RankError, entry_work, mixing_steps, scale_for_size
+from torchdpp.sampling.finite.chains import (
+    OPERATION_WORK,
+    Chain,
+    Proposals,
+    RankError,
+    entry_work,
+    mixing_steps,
+    scale_for_size,
+)
 from torchdpp.sampling.randomness import numpy_generator, stream
 from torchdpp.sampling.tolerance import out_of_reach
 
@@ -234,7 +242,7 @@ class KernelLaw:
                     return _Pilot(chain, math.inf)
                 # The size and the work of a birth only grow on the way to equilibrium.
                 size, born = self.size or max(chain.size, 1), chain.births - births
-                each = (chain.work - work) / max(born, 1) + 4e-10 * chain.size**2
+                each = (chain.work - work) / max(born, 1) + OPERATION_WORK * chain.size**2
                 rounding = 8 * EPS * size * chain.offers / max(chain.births, 1)
                 if rounds * size * each > most or rounding > 0.1:
                     return _Pilot(chain, math.inf, self._obstacle(chain))

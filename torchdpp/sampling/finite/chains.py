@@ -26,6 +26,8 @@ FAMILIES = ("table", "cosine", "gaussian", "matern", "rational_quadratic")
 _TABLE, _COSINE, _GAUSSIAN, _MATERN, _RATIONAL_QUADRATIC = range(5)
 _SCAN_ENTRIES, _LEAST_PATIENCE = 2**18, 256
 _PARTS = 12
+# One multiplication in the compiled loop's solves.
+OPERATION_WORK = 2e-10
 
 
 class Correlations(Protocol):
@@ -238,11 +240,11 @@ class Chain:
         self._members[: self._count] = pool[slots[: self._count]]
         _check_residual(self._kernel, least)
         self.births, self.offers = self.births + births, self.offers + offers
-        self.work += 5e-5 + 1e-7 * length + 4e-10 * operations
+        self.work += 5e-5 + 1e-7 * length + OPERATION_WORK * operations
         if self._family == _TABLE:
             self.work += 5e-4 + entry_work(dim) * rows.size
         else:
-            self.work += 2e-9 * rows.size + (1.2e-8 + 2e-10 * dim) * values
+            self.work += 1.5e-9 * rows.size + (6e-9 + 1e-10 * dim) * values
 
     def _scan(self, target: int, scale: float) -> None:
         """The next event, from the residuals of all items. Its law is the one that further proposals would give."""
@@ -360,6 +362,87 @@ def _advance(
                 offered[index] = 0
     heavy_rate, cosines, sines = offered.sum(), np.empty(len(slots)), np.empty(len(slots))
     births, offers, values, operations, least = 0, 0, 0, 0, 0.0
+    inverses = np.empty(len(slots))
+    for member in range(count):
+        inverses[member] = 1 / factor[member, member]
+
+    # Numba inlines these. One member's arithmetic mostly waits on its own last result, so they take four at a time.
+    def sums(point: np.ndarray, a: int, b: int, c: int, d: int) -> tuple[float, float, float, float]:
+        """Table entries, inner products or squared distances, between a point and four of the pool."""
+        if family == _TABLE:
+            return point[a], point[b], point[c], point[d]
+        w = x = y = z = 0.0
+        if family == _COSINE:
+            for axis in range(len(point)):
+                at = point[axis]
+                w, x = w + at * rows[a, axis], x + at * rows[b, axis]
+                y, z = y + at * rows[c, axis], z + at * rows[d, axis]
+        else:
+            for axis in range(len(point)):
+                at = point[axis]
+                w, x = w + (at - rows[a, axis]) ** 2, x + (at - rows[b, axis]) ** 2
+                y, z = y + (at - rows[c, axis]) ** 2, z + (at - rows[d, axis]) ** 2
+        return w, x, y, z
+
+    def correlation(value: float) -> float:
+        # The floors are far below rounding, and keep clear of the slow arithmetic near underflow.
+        if family == _GAUSSIAN:
+            return math.exp(-min(value / 2, 100.0))
+        if family == _RATIONAL_QUADRATIC:
+            return math.exp(-min(shape * math.log1p(value / (2 * shape)), 100.0))
+        if family == _MATERN:
+            reach = min(math.sqrt(2 * shape * value), 100.0)
+            return (1 + (shape > 1) * reach + (shape > 2) * reach**2 / 3) * math.exp(-reach)
+        return value
+
+    def solve(point: np.ndarray, row: np.ndarray, a: int, last: int) -> float:
+        """Write a point's entries of the factor for four members from ``a``, and return their sum of squares."""
+        # Past the last member, it is repeated and counts as zero. Its own entry is written after those zeros.
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        w, x, y, z = sums(point, slots[a], slots[b], slots[c], slots[d])
+        w, x, y, z = correlation(w), correlation(x), correlation(y), correlation(z)
+        for column in range(a):
+            at = row[column]
+            w, x = w - at * factor[a, column], x - at * factor[b, column]
+            y, z = y - at * factor[c, column], z - at * factor[d, column]
+        w *= inverses[a]
+        x = (x - w * factor[b, a]) * inverses[b] if b > a else 0.0
+        y = (y - w * factor[c, a] - x * factor[c, b]) * inverses[c] if c > b else 0.0
+        z = (z - w * factor[d, a] - x * factor[d, b] - y * factor[d, c]) * inverses[d] if d > c else 0.0
+        row[d], row[c], row[b], row[a] = z, y, x, w
+        return w * w + x * x + y * y + z * z
+
+    def remove(place: int, kept: int) -> None:
+        """Each later row moves up, and Givens rotations fold its last entry into the triangle."""
+        for member in range(place, kept):
+            slots[member], row, below = slots[member + 1], factor[member], factor[member + 1]
+            for column in range(place):
+                row[column] = below[column]
+        corner = factor[place:, place:]
+        for a in range(0, kept - place, 4):
+            done, stop = 0, min(a + 4, kept - place)
+            # The earlier rows' rotations go through four rows at once. Each row then takes the rest, and makes its own.
+            if stop == a + 4:
+                w, x, y, z, done = corner[a + 1, 0], corner[a + 2, 0], corner[a + 3, 0], corner[a + 4, 0], a
+                for column in range(a):
+                    cosine, sine, right = cosines[column], sines[column], column + 1
+                    p, q, r, s = corner[a + 1, right], corner[a + 2, right], corner[a + 3, right], corner[a + 4, right]
+                    corner[a, column], w = cosine * w + sine * p, cosine * p - sine * w
+                    corner[a + 1, column], x = cosine * x + sine * q, cosine * q - sine * x
+                    corner[a + 2, column], y = cosine * y + sine * r, cosine * r - sine * y
+                    corner[a + 3, column], z = cosine * z + sine * s, cosine * s - sine * z
+                corner[a + 1, a], corner[a + 2, a], corner[a + 3, a], corner[a + 4, a] = w, x, y, z
+            for member in range(a, stop):
+                carried = corner[member + 1, done]
+                for column in range(done, member):
+                    moved = corner[member + 1, column + 1]
+                    corner[member, column] = cosines[column] * carried + sines[column] * moved
+                    carried = cosines[column] * moved - sines[column] * carried
+                moved = corner[member + 1, member + 1]
+                corner[member, member] = length = math.sqrt(carried**2 + moved**2)
+                inverses[place + member] = inverse = 1 / length
+                cosines[member], sines[member] = carried * inverse, moved * inverse
+
     for event in range(len(uniforms)):
         if following == len(pool) or count == len(slots) or rejections >= patience:
             break
@@ -392,33 +475,12 @@ def _advance(
             for member in range(count):
                 if pool[slots[member]] == pool[slot]:
                     residual = 0.0
-            row, point = factor[count], rows[slot]
-            for member in range(count):
-                # The residual only falls, so most rejections need few of the members.
-                if residual <= (0.0 if measure else level):
-                    break
-                other, value = rows[slots[member]], 0.0
-                if family == _TABLE:
-                    value = point[slots[member]]
-                elif family == _COSINE:
-                    for axis in range(len(point)):
-                        value += point[axis] * other[axis]
-                else:
-                    for axis in range(len(point)):
-                        value += (point[axis] - other[axis]) ** 2
-                    # The floors are far below rounding, and keep clear of the slow arithmetic near underflow.
-                    if family == _GAUSSIAN:
-                        value = math.exp(-min(value / 2, 100.0))
-                    elif family == _RATIONAL_QUADRATIC:
-                        value = math.exp(-min(shape * math.log1p(value / (2 * shape)), 100.0))
-                    else:
-                        reach = min(math.sqrt(2 * shape * value), 100.0)
-                        value = (1 + (shape > 1) * reach + (shape > 2) * reach**2 / 3) * math.exp(-reach)
-                known = factor[member]
-                for earlier in range(member):
-                    value -= known[earlier] * row[earlier]
-                row[member] = value = value / known[member]
-                residual, values, operations = residual - value**2, values + 1, operations + member
+            row, point, seen = factor[count], rows[slot], 0
+            # The residual only falls, so most rejections need few of the members.
+            while seen < count and residual > (0.0 if measure else level):
+                residual -= solve(point, row, seen, count - 1)
+                seen = min(seen + 4, count)
+            values, operations = values + seen, operations + seen**2 // 2
             least = min(least, residual)
         if measure:
             moments[0] += span
@@ -430,17 +492,7 @@ def _advance(
         if dies:
             place = pinned + int(uniforms[event, 3] * size)
             slot, count = slots[place], count - 1
-            # Each later row moves up, and Givens rotations fold its last entry into the triangle.
-            for member in range(place, count):
-                slots[member], row, moved = slots[member + 1], factor[member], factor[member + 1]
-                for column in range(place):
-                    row[column] = moved[column]
-                carried = moved[place]
-                for column in range(place, member):
-                    row[column] = cosines[column] * carried + sines[column] * moved[column + 1]
-                    carried = cosines[column] * moved[column + 1] - sines[column] * carried
-                row[member] = length = math.sqrt(carried**2 + moved[member + 1] ** 2)
-                cosines[member], sines[member] = carried / length, moved[member + 1] / length
+            remove(place, count)
             operations += 3 * (count - place) ** 2
         else:
             offers += 1
@@ -448,6 +500,7 @@ def _advance(
                 rejections += 1
                 continue
             factor[count, count], slots[count] = math.sqrt(residual), slot
+            inverses[count] = 1 / factor[count, count]
             count, births = count + 1, births + 1
         rejections = 0
         for index in range(len(offered)):
