@@ -12,19 +12,19 @@ _EXTRAS = {
 
 
 class InputError(ValueError):
-    """An argument, a file or a config is not usable; the message names the cause."""
+    """An argument, a file or a config cannot be used. It is a `ValueError`, and its message names the cause."""
 
 
 class MemoryLimitError(InputError):
-    """The work would need more memory than :func:`torchdpp.memory_limit` allows."""
+    """The work would need more memory than `td.memory_limit` allows. It is an `InputError`."""
 
 
 class GapError(InputError):
-    """The bounds cannot be made as tight as asked; the message gives the gap that was reached."""
+    """Bounds or draws cannot be made as accurate as asked. It is an `InputError` that says what can be reached."""
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit stopped before it had both reached an optimum and met its gap."""
+    """A fit stopped before it reached an optimum, or before its bounds were as tight as asked."""
 
 
 def missing_extra(extra: str, purpose: str) -> InputError:

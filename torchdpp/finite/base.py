@@ -8,14 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints, register_kl
+from typing_extensions import TypeAliasType
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
-from torchdpp.finite.checks import as_item_masks, as_sizes, member_name
+from torchdpp.finite.checks import ItemSubset, as_item_masks, as_sizes, member_name
 from torchdpp.finite.enumeration import all_subsets, expectation
 from torchdpp.finite.forms import Form
 from torchdpp.finite.greedy import greedy_selection
 from torchdpp.finite.pivoted import resolved
-from torchdpp.finite.samplers import METHODS, Samplers
+from torchdpp.finite.samplers import METHODS, Method, Samplers
 from torchdpp.numerics.compat import tensor_version, validates
 from torchdpp.numerics.devices import CPU, cpu_default, to_device
 from torchdpp.numerics.inputs import as_tensor, flag, one_of, whole_number
@@ -28,6 +30,9 @@ from torchdpp.selection.result import Selection
 _ENTRIES_AT_ONCE = 2**22
 # The compiler cannot trace `dtype.to_real`.
 _REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+
+IndexDraws = TypeAliasType("IndexDraws", list[Any])
+"""A list of draws. Each is a tensor of item indices or, for a batch, nested lists with such a tensor for each row."""
 
 
 @cpu_default
@@ -60,15 +65,28 @@ class FiniteDPP(Distribution):
         self._adopt(prepared(form, fixed_size=size is not None))
 
     def sample(
-        self, sample_shape: Sequence[int] = (), *, method: str = "auto", generator: torch.Generator | None = None
+        self, sample_shape: Sequence[int] = (), *, method: Method = "auto", generator: torch.Generator | None = None
     ) -> Tensor:
-        """Exact draws, as 0/1 masks of shape ``sample_shape + batch_shape + (N,)``.
+        """Draw random subsets, as masks with 1 for each item drawn and 0 for the others.
+
+        Draws are exact, unless the distribution's `tolerance` is above 0. They have no gradient.
 
         Args:
-            sample_shape: How many draws.
-            method: ``"thinning"``, ``"sequential"``, ``"spectral"``, ``"rejection"``, or ``"auto"`` for the one of
-                least predicted time. All give the same law, and keep their set-up for later draws.
+            sample_shape: How many draws, as a shape such as `(100,)`. By default, one draw.
+            method: The sampler. `"auto"` takes the one that it predicts to be fastest. All give the same distribution,
+                and keep their set-up for later draws.
             generator: The source of randomness; by default PyTorch's global one.
+
+        Returns:
+            Floating-point masks of shape `sample_shape + batch_shape + (N,)`.
+
+        Raises:
+            InputError: The shape is not a tuple of whole numbers, or the method is unknown.
+            MemoryLimitError: The masks would pass the memory limit. `sample_indices` makes no masks.
+
+        Example:
+            >>> td.LEnsemble(torch.eye(5)).with_size(2).sample((3,)).sum(dim=-1)
+            tensor([2., 2., 2.])
         """
         if not isinstance(sample_shape, Sequence):
             raise InputError(f"sample_shape must be a tuple, such as (100,), not {sample_shape!r}")
@@ -83,9 +101,28 @@ class FiniteDPP(Distribution):
         return self._real(torch.from_numpy(masks.reshape((*shape, *self.batch_shape, *self.event_shape))))
 
     def sample_indices(
-        self, n: int = 1, *, method: str = "auto", generator: torch.Generator | None = None
-    ) -> list[Any]:
-        """``n`` draws as sorted index tensors, with no N-long masks. Under a batch, each is a nested list."""
+        self, n: int = 1, *, method: Method = "auto", generator: torch.Generator | None = None
+    ) -> IndexDraws:
+        """Draw random subsets, as the indices of their items. For many items, this is lighter than `sample`.
+
+        Args:
+            n: How many draws.
+            method: The sampler. `"auto"` takes the one that it predicts to be fastest. All give the same distribution,
+                and keep their set-up for later draws.
+            generator: The source of randomness; by default PyTorch's global one.
+
+        Returns:
+            A list of n draws, each a sorted int64 tensor (k,) with its own k. For a batch, each draw is a nested list
+            in the batch's shape, with such a tensor for each row.
+
+        Raises:
+            InputError: `n` is not a whole number, or the method is unknown.
+            MemoryLimitError: The draws would pass the memory limit.
+
+        Example:
+            >>> td.MarginalDPP(torch.tensor([1.0, 0.0, 1.0]).diag()).sample_indices(2)
+            [tensor([0, 2]), tensor([0, 2])]
+        """
         draws = self._draw(whole_number(n, "n", minimum=0), method, generator)
         for draw in draws:
             draw.sort()
@@ -99,21 +136,22 @@ class FiniteDPP(Distribution):
         return nested
 
     def greedy(self, k: int | Sequence[int] | Tensor | None = None, *, pad: bool = False) -> Selection:
-        """A likely subset, each pick the one that adds most to log det L; as :func:`torchdpp.select`.
+        """Pick a likely subset with no randomness: each pick is the item that adds most to log det L.
 
-        Items that conditioning has included come first, with a gain of 0, and count toward k as they do in
-        ``with_size``. Excluded items and a layer's padding are never picked.
+        This is `td.select` for a distribution. Items that `condition` has included come first, with a gain of 0,
+        and count toward k. Excluded items and a layer's padding are never picked.
 
         Args:
-            k: How many items, for all rows of a batch or for each. By default, picks go on while they raise the
-                subset's probability; a k-DPP's go on to its size.
-            pad: Whether a row with fewer than k items to pick from ends with −1, instead of being an error.
+            k: How many items: one number, or one for each row of a batch. By default, picks go on while they raise
+                the subset's probability. A distribution of fixed size picks that many.
+            pad: If a row has fewer than k items to pick from, end it with −1 instead of raising an error.
 
         Returns:
-            The items in the order picked, and their gains. Rows that are shorter than others end with −1 and −inf.
+            A `Selection` with the `indices` (..., k) in the order picked, and their `gains` (..., k). Rows that are
+            shorter than others end with indices of −1 and gains of −inf.
 
         Raises:
-            InputError: k is above the number of items, or below the number that conditioning has included.
+            InputError: k is above the number of items, or below the number that `condition` has included.
 
         Example:
             >>> td.LEnsemble(torch.tensor([3.0, 0.5, 2.0]).diag()).greedy().indices
@@ -131,31 +169,68 @@ class FiniteDPP(Distribution):
             *(part.expand(*shape, -1).contiguous() for part in (indices.to(self._device), self._real(gains)))
         )
 
-    def log_prob(self, value: Any) -> Tensor:
-        """The log-probability of 0/1 or boolean masks (..., N); −inf for a subset that cannot occur."""
+    def log_prob(self, value: ArrayLike) -> Tensor:
+        """The log-probability that a draw is exactly this subset. It has gradients to the kernel.
+
+        Args:
+            value: Subsets as 0/1 or boolean masks (..., N), not as lists of indices. They broadcast with the batch.
+
+        Returns:
+            One value for each subset, (...). An impossible subset gets −inf, and the rest of the batch keeps finite
+            gradients.
+
+        Raises:
+            InputError: The masks have the wrong shape, or hold values other than 0 and 1.
+            MemoryLimitError: The subsets are too many to score at once, or the kernel's matrix does not fit.
+
+        Example:
+            >>> dpp = td.LEnsemble(torch.ones(2, 2))  # two duplicates
+            >>> dpp.log_prob([[1, 0], [1, 1]]).exp()
+            tensor([0.3333, 0.0000])
+        """
         return self._real(self._log_prob(self._masks(value, self._form.matrix.device)))
 
-    def marginal_log_prob(self, include: Any = None, exclude: Any = None) -> Tensor:
-        """log P(include ⊂ Y and exclude ∩ Y = ∅), for items given as to :meth:`condition`."""
+    def marginal_log_prob(self, include: ItemSubset | None = None, exclude: ItemSubset | None = None) -> Tensor:
+        """The log-probability that a draw has some items and lacks others, whatever else it holds.
+
+        Args:
+            include: Items that are in the draw, as indices or as a boolean mask (N,). For a batch, you may give each
+                row its own: masks (..., N), or lists of indices, which may differ in length or be padded with −1.
+            exclude: Items that are not in the draw, in the same forms.
+
+        Returns:
+            One value for each row of the batch, (...). It is −inf if the event is impossible.
+
+        Raises:
+            InputError: An index is out of range, an item is both included and excluded, or the shapes do not broadcast.
+
+        Example:
+            >>> td.LEnsemble(torch.eye(3)).marginal_log_prob(include=[0], exclude=[2]).exp()
+            tensor(0.2500)
+        """
         log_weight, rest = self._given(include, exclude)
         value = log_weight - _log_total(self._form, self._size)
         return self._real(value.masked_fill(value.isneginf(), -torch.inf)).expand(rest.batch_shape)
 
-    def condition(self, include: Any = None, exclude: Any = None) -> Self:
-        """The DPP given that these items are in and those are out, on the same ground set with the same indices.
+    def condition(self, include: ItemSubset | None = None, exclude: ItemSubset | None = None) -> Self:
+        """The distribution of draws, given that they have some items and lack others.
+
+        The result has the same N items, with the same indices. Its draws and its sizes count the included items.
 
         Args:
-            include: A list of item indices, for all rows of a batch. Or a condition for each row: boolean masks
-                (..., N), or lists of indices, which may differ in length or be padded with −1.
-            exclude: Likewise.
+            include: Items that are in the draw, as indices or as a boolean mask (N,). For a batch, you may give each
+                row its own: masks (..., N), or lists of indices, which may differ in length or be padded with −1.
+            exclude: Items that are not in the draw, in the same forms.
 
         Returns:
-            A distribution whose batch shape is this one's, broadcast with that of the conditions.
+            A new distribution. Its batch shape is this one's, broadcast with that of the conditions.
 
         Raises:
-            InputError: A condition has probability zero.
+            InputError: The condition has probability zero, an index is out of range, or the shapes do not broadcast.
 
         Example:
+            >>> td.LEnsemble(torch.eye(3)).condition(include=[0], exclude=[2]).mean
+            tensor([1.0000, 0.5000, 0.0000])
             >>> td.LEnsemble(torch.eye(3)).condition(include=[[0], [1, 2]]).expected_size()
             tensor([2.0000, 2.5000])
         """
@@ -166,29 +241,40 @@ class FiniteDPP(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        """Each item's inclusion probability, (..., N)."""
+        """Each item's inclusion probability, which is its chance of being in a draw, (..., N)."""
         form = self._form
         inclusion = form.inclusion() if self._size is None else form.inclusion_at(self._size)
         return self._real(as_probability(inclusion + self._condition_masks()[0])).expand(self._mask_shape)
 
     @property
     def mode(self) -> Tensor:
-        """The likeliest subset, as masks (..., N). It is exact, and limited as :meth:`enumerate_support` is."""
+        """The likeliest subset, as a mask (..., N), found by trying all of `enumerate_support()`."""
         with torch.no_grad():
             masks = self._support("mode", "greedy() finds a likely subset")
             best = self._scored(masks).argmax(dim=0, keepdim=True).cpu()
         return self._real(masks.expand(-1, *self._mask_shape).take_along_dim(best[..., None], dim=0)[0])
 
     def entropy(self) -> Tensor:
-        """The entropy in nats, with gradients. It is exact, and limited as :meth:`enumerate_support` is."""
+        """The exact entropy in nats, with gradients, found by going through all of `enumerate_support()`.
+
+        Returns:
+            One value for each row of the batch, (...).
+
+        Raises:
+            InputError: There are more than 65,536 subsets. The message says how to estimate the entropy.
+
+        Example:
+            >>> td.LEnsemble(torch.eye(3)).entropy().exp().round()  # eight subsets, equally likely
+            tensor(8.)
+        """
         logs = self._scored(self._support("entropy", "estimate it by -dpp.log_prob(dpp.sample((1000,))).mean(0)"))
         return self._real(expectation(logs, -logs))
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
-        """Every subset that has the size and meets the conditions. The kernel may give some of them no probability.
+        """List every subset that has the size and meets the conditions. Some of them may have probability zero.
 
         Args:
-            expand: Whether to repeat them over the batch. If not, an axis along which they agree has length 1.
+            expand: Whether to repeat the subsets over the batch. If not, an axis along which they agree has length 1.
 
         Returns:
             Masks (count, ..., N). If a batch's rows differ in size or conditions, each gets impossible subsets too.
@@ -206,17 +292,34 @@ class FiniteDPP(Distribution):
 
     @property
     def variance(self) -> Tensor:
+        """The variance of each item's entry in a draw's mask, `mean * (1 - mean)`, (..., N)."""
         mean = self.mean
         return mean * (1 - mean)
 
     def expected_size(self) -> Tensor:
-        """The mean number of items in a draw."""
+        """The mean number of items in a draw.
+
+        Returns:
+            One value for each row of the batch, (...), with gradients.
+
+        Example:
+            >>> td.LEnsemble(torch.eye(6)).expected_size()
+            tensor(3.)
+        """
         if self._size is not None:
             return self._real(torch.as_tensor(self._size + self._certain_count()).expand(self.batch_shape))
         return self._real(self._form.inclusion().sum(dim=-1) + self._certain_count()).expand(self.batch_shape)
 
     def size_probabilities(self) -> Tensor:
-        """P(|Y| = k) for k = 0 … N, (..., N + 1)."""
+        """The probability that a draw has k items, for each k from 0 to N.
+
+        Returns:
+            Probabilities (..., N + 1) that sum to 1. They have first derivatives only.
+
+        Example:
+            >>> td.LEnsemble(torch.eye(2)).size_probabilities()
+            tensor([0.2500, 0.5000, 0.2500])
+        """
         form = self._form
         law = form.spectrum().size_probabilities() if self._size is None else form.reference.new_ones(1)
         before = torch.as_tensor(self._certain_count() + (0 if self._size is None else self._size), device=law.device)
@@ -359,7 +462,7 @@ class FiniteDPP(Distribution):
         return _with_batch_axes(masks, len(self.batch_shape))
 
     def _scored(self, masks: Tensor) -> Tensor:
-        """:meth:`_log_prob` of many subsets (count, ..., N), a part at a time."""
+        """`_log_prob` of many subsets (count, ..., N), a part at a time."""
         matrix = self._form.matrix
         masks = masks.to(matrix.device).expand(torch.broadcast_shapes(masks.shape, self._mask_shape))
         entries = masks.shape[1:-1].numel() * self._form.scoring_entries(

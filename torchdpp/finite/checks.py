@@ -1,13 +1,15 @@
 """Checks on the matrices and index lists that define a finite DPP or an event."""
 
 import math
-from collections.abc import Collection, Set
+from collections.abc import Collection, Iterable, Set
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import TypeAliasType
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import with_float64
 from torchdpp.numerics.inputs import as_indices, as_tensor, check_finite, whole_number
@@ -15,6 +17,9 @@ from torchdpp.numerics.linalg import widened
 from torchdpp.selection.lists import NO_ITEM
 
 _TILE = 256
+
+ItemSubset = TypeAliasType("ItemSubset", int | Iterable[int] | Iterable[Iterable[int]] | ArrayLike)
+"""Some of the items: one index, a list of indices, or a boolean mask (N,). A batch may have a list or a mask a row."""
 
 
 def as_matrix(value: Any, name: str, square: bool) -> Tensor:

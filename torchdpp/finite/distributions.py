@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
-from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike, MatrixLike
 from torchdpp.errors import InputError
 from torchdpp.finite.base import FiniteDPP
 from torchdpp.finite.checks import as_matrix, member_name
@@ -27,20 +27,20 @@ from torchdpp.sampling.tolerance import checked_tolerance
 
 @cpu_default
 class _Resizable(FiniteDPP):
-    # The largest total variation between a draw and the law. Only `from_kernel` makes it more than zero.
     tolerance = 0.0
+    """How far the probability of any event may be off in a draw. It is 0 unless `from_kernel` was given many items."""
 
     def with_size(self, size: int | Sequence[int] | Tensor) -> "FixedSizeDPP":
-        """The k-DPP: the DPP of this kernel, given that a draw has exactly ``size`` items.
+        """The distribution of draws that have exactly `size` items, known as a k-DPP.
 
         Args:
-            size: One for all rows of a batch, or one for each. It counts the items that conditioning has included.
+            size: One whole number, or one for each row of a batch. It counts the items that `condition` has included.
 
         Returns:
-            A distribution whose batch shape is this one's, broadcast with that of the sizes.
+            A `FixedSizeDPP`. Its batch shape is this one's, broadcast with that of the sizes.
 
         Raises:
-            InputError: No draw has this size.
+            InputError: No draw has this size, for example because it is above the kernel's rank.
 
         Example:
             >>> td.LEnsemble(torch.eye(4)).with_size([1, 3]).sample().sum(dim=-1)
@@ -51,10 +51,26 @@ class _Resizable(FiniteDPP):
         result: FixedSizeDPP = self._like(FixedSizeDPP, form.cleaned(), free)
         return result
 
-    def with_expected_size(self, size: Any) -> FiniteDPP:
-        """The DPP with L rescaled so that draws have this mean size: a number, or one for each kernel of a batch.
+    def with_expected_size(self, size: ArrayLike) -> FiniteDPP:
+        """Multiply L by the factor that gives draws this many items on average.
 
-        Gradients pass through the scale. At the smallest or largest size possible, it is the limit, a k-DPP.
+        Gradients pass through the factor. For `from_kernel` on many items, the factor may be estimated, and the mean
+        size then has a standard error of about 0.5%.
+
+        Args:
+            size: The mean size, which need not be whole: one number, or one for each kernel of a batch. It counts the
+                items that `condition` has included.
+
+        Returns:
+            A new distribution. At the smallest or largest size possible, it is the limit, a `FixedSizeDPP`.
+
+        Raises:
+            InputError: The size is above the kernel's rank, or below the fewest items that a draw can have. Or only
+                some rows of a batch are at such a limit.
+
+        Example:
+            >>> td.LEnsemble(torch.eye(10)).with_expected_size(2.5).expected_size()
+            tensor(2.5000)
         """
         form = resolved(self._form, any_scale=True).cleaned()
         free = as_real(size, "the expected size").to(form.matrix.device) - self._certain_count()
@@ -103,7 +119,18 @@ class _Determinantal(_Resizable):
     """A DPP proper, whose size varies: its inclusion probabilities are the minors of a kernel K."""
 
     def marginal_kernel(self) -> Tensor:
-        """K = L (I + L)⁻¹, with P(A ⊂ Y) = det K_A. This is an N × N matrix even for features."""
+        """The matrix K = L (I + L)⁻¹. A draw contains all items of a set A with probability det K_A.
+
+        Returns:
+            K, (..., N, N), even if the distribution was made from features. Its diagonal is `mean`.
+
+        Raises:
+            MemoryLimitError: The matrix would pass the memory limit.
+
+        Example:
+            >>> td.LEnsemble(3 * torch.eye(2)).marginal_kernel().diagonal()
+            tensor([0.7500, 0.7500])
+        """
         # L's rounding, small beside L, could take K's eigenvalues below zero by more than K's own.
         form = self._form.cleaned() if isinstance(self._form, DenseL) else self._form
         kernel = form.marginal_kernel()
@@ -111,22 +138,53 @@ class _Determinantal(_Resizable):
         return self._matrix(kernel + torch.diag_embed(included) if included.any() else kernel)
 
     def likelihood_kernel(self) -> Tensor:
-        """L = K (I − K)⁻¹, with P(Y = A) ∝ det L_A. It exists unless the empty set is impossible."""
+        """The matrix L = K (I − K)⁻¹. A draw is exactly the set A with a probability proportional to det L_A.
+
+        Returns:
+            L, (..., N, N), even if the distribution was made from features.
+
+        Raises:
+            InputError: There is no L, because a draw cannot be empty: K has an eigenvalue of 1, or `condition` has
+                included items.
+            MemoryLimitError: The matrix would pass the memory limit.
+
+        Example:
+            >>> td.MarginalDPP(0.75 * torch.eye(2)).likelihood_kernel().diagonal()
+            tensor([3., 3.])
+        """
         if self._condition_masks()[0].any():
             raise InputError("a DPP conditioned to include items has no likelihood kernel L; use marginal_kernel()")
         return self._matrix(self._form.likelihood_kernel())
 
     def thinning_probabilities(self) -> Tensor:
-        """The probabilities (..., N) of the independent candidates that ``method="thinning"`` thins.
+        """Each item's chance of being a candidate under `method="thinning"`.
 
-        Each is P(k ∈ Y | no earlier item is), or 1 from where that condition is impossible or nearly so.
+        That sampler draws candidates independently, and then drops some. An item's chance is its probability of being
+        drawn given that no earlier item is. It is 1 from the item on where that condition is impossible, or nearly so.
+
+        Returns:
+            Probabilities (..., N), without gradients. Their sum is the mean number of candidates.
+
+        Example:
+            >>> td.LEnsemble(torch.ones(2, 2)).thinning_probabilities()
+            tensor([0.3333, 0.5000])
         """
         rows = [self._sampler(member).thinning.probabilities for member in self._members().flatten().tolist()]
         probabilities = torch.from_numpy(np.array(rows)).reshape(self._mask_shape)
         return self._real(probabilities + self._condition_masks()[0].cpu())
 
     def thinning_bound(self) -> Tensor:
-        """A bound on their sum: (1 + λ / 2(1 − λ)) · E|Y|, with λ the largest eigenvalue of K."""
+        """An upper bound on the mean number of candidates under `method="thinning"`.
+
+        It is (1 + λ / (2 (1 − λ))) times the expected size, where λ is the largest eigenvalue of K.
+
+        Returns:
+            One value for each row of the batch, (...), without gradients. It is infinite if λ is 1.
+
+        Example:
+            >>> td.LEnsemble(torch.eye(4)).thinning_bound()
+            tensor(3.)
+        """
         bounds = [self._sampler(member).thinning_bound() for member in self._members().flatten().tolist()]
         certain = torch.as_tensor(self._certain_count()).cpu()
         return self._real(torch.tensor(bounds, dtype=torch.float64).reshape(self.batch_shape) + certain)
@@ -137,25 +195,55 @@ class _Determinantal(_Resizable):
 
 @cpu_default
 class LEnsemble(_Determinantal):
-    """The DPP with P(Y = A) = det L_A / det(I + L).
+    """A distribution over the subsets of N items that favors good items and avoids similar ones.
+
+    A draw is the subset A with probability det L_A / det(I + L), where L_A is L's rows and columns in A. A large
+    diagonal entry makes an item likely, and a large entry between two items makes them rare together.
+
+    It is a `torch.distributions.Distribution` over 0/1 masks (..., N). Make a new one after each step of an optimizer.
+    `from_features` and `from_kernel` make one without an N × N matrix.
 
     Args:
-        L: Hermitian positive semidefinite matrices (..., N, N), real or complex.
-        validate_args: Whether to check that, at the cost of a Cholesky factorization. On by default.
+        L: Positive semidefinite matrices (..., N, N): symmetric, or complex Hermitian.
+        validate_args: Whether to check the matrix, at the cost of one Cholesky factorization. By default
+            it is checked, unless the checks of `torch.distributions` have been turned off.
+
+    Raises:
+        InputError: L is not square, finite, symmetric and positive semidefinite.
 
     Example:
-        >>> dpp = td.LEnsemble.from_features(torch.randn(1000, 32)).with_expected_size(10)
-        >>> dpp.log_prob(dpp.sample((5,))).shape
-        torch.Size([5])
+        >>> dpp = td.LEnsemble([[1.0, 0.9, 0.0], [0.9, 1.0, 0.0], [0.0, 0.0, 1.0]])  # items 0 and 1 are alike
+        >>> dpp.log_prob([[1, 1, 0], [1, 0, 1]]).exp().round(decimals=2).tolist()
+        [0.03, 0.16]
     """
 
-    def __init__(self, L: Any, validate_args: bool | None = None) -> None:
+    def __init__(self, L: MatrixLike, validate_args: bool | None = None) -> None:
         given = as_tensor(L, "L")
         super().__init__(_dense(DenseL, given, "L", validate_args), validate_args, given=given)
 
     @classmethod
-    def from_features(cls, features: Any, validate_args: bool | None = None) -> Self:
-        """The ensemble of L = F Fᴴ, for features F (..., N, D). L is never formed."""
+    def from_features(cls, features: MatrixLike, validate_args: bool | None = None) -> Self:
+        """The DPP of L = F Fᵀ, for a feature vector of each item. L is never formed.
+
+        A long vector makes its item likely, and two vectors at a small angle make their items rare together. No draw
+        has more than D items.
+
+        Args:
+            features: F, with a row for each item, (..., N, D). For complex features, L is F Fᴴ.
+            validate_args: Whether to check at once that the features are finite. By default they are checked, unless
+                the checks of `torch.distributions` have been turned off.
+
+        Returns:
+            The distribution, with gradients to the features.
+
+        Raises:
+            InputError: The features have the wrong shape, are not finite, or are too extreme in scale for float64.
+
+        Example:
+            >>> dpp = td.LEnsemble.from_features(torch.randn(1000, 32)).with_size(10)
+            >>> dpp.sample_indices()[0].shape
+            torch.Size([10])
+        """
         given = as_tensor(features, "features")
         form = FeatureL(as_matrix(given, "features", square=False))
         if _validates(validate_args) and not form.is_moderate:
@@ -167,30 +255,34 @@ class LEnsemble(_Determinantal):
     @staticmethod
     def from_kernel(
         kernel: Kernel | None,
-        features: Tensor | ArrayLike,
-        log_quality: Tensor | ArrayLike | None = None,
+        features: MatrixLike,
+        log_quality: ArrayLike | None = None,
         tolerance: float = 1e-6,
     ) -> "LEnsemble":
-        """The ensemble of Lᵢⱼ = qᵢ · kernel(xᵢ, xⱼ) · qⱼ. Draws from many items never form that matrix.
+        """The DPP of Lᵢⱼ = qᵢ · kernel(xᵢ, xⱼ) · qⱼ. It can draw from a million items, without forming L.
 
-        Up to 2,048 items it is an ordinary ensemble, exact and with gradients. For more, each draw is within
-        ``tolerance``, also after ``with_size``, ``with_expected_size`` and ``condition``. Whatever needs the whole
-        matrix, such as ``log_prob`` and ``mean``, then has no gradients, and is an error unless the matrix fits.
+        For up to 2,048 items, the result is an ordinary `LEnsemble`, exact and with gradients. For more, each draw is
+        within `tolerance`, also after `with_size`, `with_expected_size` and `condition`. Calls that need the whole
+        matrix, such as `log_prob` and `mean`, then have no gradients, and raise an error unless the matrix fits.
 
         Args:
-            kernel: Any GPyTorch kernel, at its present parameters; or None for the cosine similarity.
-            features: A row xᵢ for each item, (N, d) or (N,). A memory map is read in place.
+            kernel: Any GPyTorch kernel, taken at its present parameters; or `None` for the cosine similarity.
+            features: A row xᵢ for each item, (N, d) or (N,). An array or a memory map is read in place, so do not
+                change it afterwards.
             log_quality: log qᵢ, (N,); by default 0. An item with −inf is never drawn.
-            tolerance: The largest total variation distance between the law of a draw and the DPP.
+            tolerance: The largest total variation distance between a draw's distribution and the DPP. No event's
+                probability is off by more.
 
         Returns:
-            The distribution. Its attribute ``tolerance`` is 0 if its draws are sure to be exact.
+            The distribution. Its attribute `tolerance` is 0 if its draws are sure to be exact.
 
         Raises:
-            InputError: A feature is not finite, a shape is wrong, or the kernel is not positive semidefinite.
+            InputError: A feature is not finite, a shape is wrong, the tolerance is not between 0 and 1, or the kernel
+                is not positive semidefinite.
 
         Example:
-            >>> dpp = td.LEnsemble.from_kernel(gpytorch.kernels.RBFKernel(), torch.randn(100_000, 8))
+            >>> from gpytorch.kernels import RBFKernel
+            >>> dpp = td.LEnsemble.from_kernel(RBFKernel(), torch.randn(100_000, 8))
             >>> dpp.with_size(50).sample_indices(3)[0].shape
             torch.Size([50])
         """
@@ -202,31 +294,52 @@ class LEnsemble(_Determinantal):
 
 @cpu_default
 class MarginalDPP(_Determinantal):
-    """The DPP with P(A ⊂ Y) = det K_A.
+    """A DPP given by its marginal kernel K: a draw contains all items of a set A with probability det K_A.
+
+    So the diagonal of K holds each item's chance of being drawn. Unlike an `LEnsemble`, it can be a projection, whose
+    eigenvalues are 0 and 1 and whose draws all have one size.
 
     Args:
-        K: Hermitian matrices (..., N, N), real or complex, with eigenvalues from 0 to 1, both included.
-        validate_args: Whether to check that, at the cost of two Cholesky factorizations. On by default.
+        K: Matrices (..., N, N), symmetric or complex Hermitian, with eigenvalues from 0 to 1, both included.
+        validate_args: Whether to check the matrix, at the cost of two Cholesky factorizations. By default
+            it is checked, unless the checks of `torch.distributions` have been turned off.
+
+    Raises:
+        InputError: K is not square, finite and symmetric, or has an eigenvalue below 0 or above 1.
+
+    Example:
+        >>> dpp = td.MarginalDPP(torch.full((2, 2), 0.5))  # one item or the other, never both
+        >>> dpp.mean, dpp.size_probabilities()
+        (tensor([0.5000, 0.5000]), tensor([0., 1., 0.]))
     """
 
-    def __init__(self, K: Any, validate_args: bool | None = None) -> None:
+    def __init__(self, K: MatrixLike, validate_args: bool | None = None) -> None:
         given = as_tensor(K, "K")
         super().__init__(_dense(DenseK, given, "K", validate_args), validate_args, given=given)
 
 
 @cpu_default
 class FixedSizeDPP(_Resizable):
-    """The k-DPP: P(Y = A) ∝ det L_A among the subsets of exactly ``size`` items.
+    """A DPP whose draws have exactly `size` items, known as a k-DPP.
 
-    ``with_size`` makes one from features or from a marginal kernel.
+    Among the subsets of that size, A has a probability proportional to det L_A. To make one from features, a kernel
+    function or a marginal kernel, call `with_size` on another DPP.
 
     Args:
-        L: As for :class:`LEnsemble`. Its scale does not matter.
-        size: From 0 to the rank of L: one for all rows of a batch, or one for each.
-        validate_args: As for :class:`LEnsemble`. The size is always checked.
+        L: Positive semidefinite matrices (..., N, N), as for `LEnsemble`. Their scale does not matter.
+        size: From 0 to the rank of L: one whole number, or one for each row of a batch. It is always checked.
+        validate_args: Whether to check the matrix, at the cost of at most one Cholesky factorization. By default
+            it is checked, unless the checks of `torch.distributions` have been turned off.
+
+    Raises:
+        InputError: L is not square, finite, symmetric and positive semidefinite, or the size is above its rank.
+
+    Example:
+        >>> td.FixedSizeDPP(torch.eye(4), 3).mean
+        tensor([0.7500, 0.7500, 0.7500, 0.7500])
     """
 
-    def __init__(self, L: Any, size: int | Sequence[int] | Tensor, validate_args: bool | None = None) -> None:
+    def __init__(self, L: MatrixLike, size: int | Sequence[int] | Tensor, validate_args: bool | None = None) -> None:
         given = as_tensor(L, "L")
         super().__init__(_dense(DenseL, given, "L", validate_args, decompose=True), validate_args, 0, given)
         form, self._size = self._free_size(self._form, size)
@@ -242,7 +355,7 @@ class _FromKernel(MatrixFreeDPP):
 
 
 class KernelLEnsemble(_FromKernel, LEnsemble):
-    """What :meth:`LEnsemble.from_kernel` gives for many items."""
+    """What `LEnsemble.from_kernel` gives for many items."""
 
 
 class KernelFixedSizeDPP(_FromKernel, FixedSizeDPP):

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -19,7 +19,8 @@ from torchdpp.sampling.finite.sequential import LowRankSequentialSampler, Sequen
 from torchdpp.sampling.finite.spectral import RejectionSampler, SpectralSampler, tilted
 from torchdpp.sampling.finite.thinning import EnsembleThinning, LowRankThinning, MarginalThinning, ThinningSampler
 
-METHODS = ("auto", "thinning", "sequential", "spectral", "rejection")
+Method = Literal["auto", "thinning", "sequential", "spectral", "rejection"]
+METHODS = get_args(Method)
 _ALWAYS_CHAIN_RULE = 16
 # Those who draw one at a time usually come back; plan for at least this many.
 _FEWEST_DRAWS = 8

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.finite.base import FiniteDPP, as_probability, prepared
 from torchdpp.finite.dense import DenseL
@@ -51,8 +52,7 @@ class _FromLayer(FiniteDPP):
     _items: Items | None = None
     _is_checked = True
 
-    def log_prob(self, value: Any) -> Tensor:
-        """As :meth:`LEnsemble.log_prob`. An impossible subset gives no gradient, so in training it gets a warning."""
+    def log_prob(self, value: ArrayLike) -> Tensor:
         if (items := self._direct_items(value)) is not None:
             check = self._is_checked and not is_opaque(value)
             masks = packed(self._masks(value, items.log_quality.device, check))
@@ -64,7 +64,6 @@ class _FromLayer(FiniteDPP):
 
     @property
     def mean(self) -> Tensor:
-        """Each item's inclusion probability, (..., N)."""
         if (items := self._direct_items()) is not None:
             result, error = direct.inclusion(items)
             if not self._is_checked or is_opaque() or (error <= _TOLERANCE).all():
@@ -73,7 +72,6 @@ class _FromLayer(FiniteDPP):
         return exact
 
     def expected_size(self) -> Tensor:
-        """The mean number of items in a draw."""
         return self._exact_expected_size() if self._direct_items() is None else self.mean.sum(dim=-1)
 
     @property
@@ -91,6 +89,7 @@ class _FromLayer(FiniteDPP):
     @cpu_default
     def _exact_log_prob(self, value: Any) -> Tensor:
         result = super().log_prob(value)
+        # An impossible subset gives no gradient, so training would pass over it in silence.
         if result.requires_grad and (impossible := result.isneginf()).any():
             warn_caller(f"log_prob is -inf for a subset {self._cause(value, impossible)}", RuntimeWarning)
         return result
@@ -127,7 +126,7 @@ class _FromLayer(FiniteDPP):
 
 @_uncompiled
 class LayerEnsemble(_FromLayer, LEnsemble):
-    """An :class:`LEnsemble` that a layer made."""
+    """An `LEnsemble` that a layer made."""
 
     @classmethod
     def _of(cls, items: Items, device: torch.device, is_checked: bool, validate_args: bool | None) -> Self:

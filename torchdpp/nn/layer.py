@@ -1,11 +1,10 @@
 """A layer that turns embeddings and scores into a distribution over subsets."""
 
-from typing import Any
-
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.finite.distributions import LEnsemble
 from torchdpp.nn.direct import Items
 from torchdpp.nn.ensemble import LayerEnsemble, check_items
@@ -15,20 +14,32 @@ from torchdpp.selection.inputs import as_log_quality
 
 
 class DPPLayer(SetModule):
-    """The L-ensembles of Lᵢⱼ = exp(log_qualityᵢ) · similarity(i, j) · exp(log_qualityⱼ), one for each padded set.
+    """A layer that turns a network's embeddings and scores into a distribution over subsets of each set.
+
+    Call it as `layer(features, log_quality=None, mask=None)`, with embeddings (..., N, D), scores (..., N), and a mask
+    (..., N) that is true for real items. It returns an `LEnsemble` with the batch shape (...), whose matrix is
+    Lᵢⱼ = exp(log_qualityᵢ) · similarity(i, j) · exp(log_qualityⱼ). Train on its `log_prob`, and predict by `greedy()`.
 
     Args:
-        kernel: The similarity, any GPyTorch kernel; its parameters become the layer's. By default it is the
-            cosine, under which no subset has more items than the features have columns.
-        dtype: The precision of ``log_prob`` and ``mean``. By default it is float64, or float32 on a device that has no
-            float64. With the checks on, float32 is within 1e-3 of float64, and 1e-5 of a log-probability's size.
-        validate_args: Whether to check values, which on a GPU waits for the host. By default, as
-            ``torch.distributions`` does. Unchecked, bad input gives NaN, and so does a set that rounding overwhelms.
+        kernel: The similarity, any GPyTorch kernel. Its parameters become the layer's. By default the similarity is the
+            cosine, under which no subset has more than D items.
+        dtype: The precision of `log_prob`, `mean`, `variance` and `expected_size`. By default it is float64, or float32
+            on a device that has no float64. With the checks on, float32 is within 1e-3 of float64, plus 1e-5 of a
+            log-probability's size.
+        validate_args: Whether to check values, which makes a GPU wait for the host. By default they are checked on the
+            CPU, and on a GPU unless the checks of `torch.distributions` are off. Unchecked, bad input gives NaN,
+            and so does a set that rounding overwhelms.
+
+    Raises:
+        InputError: The kernel is not one of GPyTorch's, or the dtype is neither float32 nor float64.
 
     Example:
-        >>> dpp = td.nn.DPPLayer()(torch.randn(4, 10, 16), log_quality=torch.zeros(4, 10))
-        >>> dpp.log_prob(dpp.sample()).shape
-        torch.Size([4])
+        >>> outputs = torch.nn.Linear(32, 17)(torch.randn(4, 10, 32))  # 4 sets of 10 items
+        >>> dpp = td.nn.DPPLayer()(outputs[..., 1:], log_quality=outputs[..., 0])
+        >>> chosen = (torch.arange(10) < 3).expand(4, 10)  # the subsets to learn from
+        >>> (-dpp.log_prob(chosen).mean()).backward()
+        >>> dpp.greedy(3).indices.shape
+        torch.Size([4, 3])
     """
 
     def __init__(
@@ -36,13 +47,29 @@ class DPPLayer(SetModule):
     ) -> None:
         super().__init__(kernel, dtype, validate_args)
 
-    def forward(self, features: Any, log_quality: Any = None, mask: Any = None) -> LEnsemble:
-        """A batch of distributions over 0/1 masks (..., N).
+    def forward(
+        self, features: ArrayLike, log_quality: ArrayLike | None = None, mask: ArrayLike | None = None
+    ) -> LEnsemble:
+        """Make a distribution over the subsets of each set. The batch shapes of the arguments broadcast.
 
         Args:
-            features: Embeddings (..., N, D).
-            log_quality: Scores (..., N), by default 0. Alone, an item has odds exp(2 · log_quality) of being drawn.
-            mask: True or 1 (..., N) for the real items. What the padding holds is never read, and may be NaN.
+            features: An embedding for each item, (..., N, D).
+            log_quality: A score for each item, (..., N), at most 300; by default 0. Alone and under the cosine, an item
+                has odds of exp(2 · log_quality) of being drawn. An item with −inf is never drawn.
+            mask: True or 1 for real items, and false or 0 for padding, (..., N). By default all items are real. The
+                padding is never drawn, and may hold anything, NaN too.
+
+        Returns:
+            An `LEnsemble` over 0/1 masks (..., N), with gradients to the features, the scores and the kernel.
+
+        Raises:
+            InputError: The shapes do not match. With the checks on, also if a real item's features are not finite, its
+                score is NaN or too large, or the kernel is not positive semidefinite.
+
+        Example:
+            >>> features = torch.tensor([[1.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+            >>> td.nn.DPPLayer()(features, mask=[True, True, True, False]).mean  # two duplicates share their chance
+            tensor([0.3333, 0.3333, 0.5000, 0.0000])
         """
         features, single, check = self._plan(features, log_quality, mask)
         sets = as_sets(features, mask, single, check)
@@ -55,7 +82,7 @@ class DPPLayer(SetModule):
         return LayerEnsemble._of(items, features.device, check, self.validate_args)
 
 
-def _log_quality(log_quality: Any, sets: Sets) -> Tensor:
+def _log_quality(log_quality: ArrayLike | None, sets: Sets) -> Tensor:
     """With −inf at the padding."""
     if log_quality is None:
         return sets.mask.to(sets.features.dtype).log()

@@ -1,12 +1,13 @@
 """A penalty on sets of embeddings that lie close together."""
 
 import math
-from typing import Any
+from typing import Literal
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.finite.checks import member_name
 from torchdpp.nn.direct import log_det_with_error, without_autocast
@@ -24,21 +25,28 @@ _TOLERANCE = 1e-4
 
 
 class DiversityLoss(SetModule):
-    """−log det((S + εI) / (1 + ε)) / n, for the similarities S among the n real items of a set.
+    """A penalty on sets of embeddings that lie close together. It needs no labels.
 
-    Under the cosine it is 0 for orthogonal items, and rises towards log(1 + 1/ε) as they collapse onto one line.
+    Call it as `loss(features, mask=None)`, with embeddings (..., N, D) and a mask (..., N) that is true for real items.
+    It returns a scalar to add to your own loss. For a set of n real items with the similarity matrix S, the penalty is
+    −log det((S + εI) / (1 + ε)) / n. Under the cosine, that is 0 for orthogonal items, and rises toward log(1 + 1/ε) as
+    they collapse onto one line.
 
     Args:
-        kernel: The similarity, any GPyTorch kernel; by default the cosine.
-        ridge: ε, which keeps the loss finite. The smaller it is, the harder close items are pushed apart.
-        reduction: ``"mean"`` over the sets that have an item, ``"sum"``, or ``"none"`` for one loss a set.
+        kernel: The similarity, any GPyTorch kernel; by default the cosine. Keep its parameters out of the optimizer.
+        ridge: ε, at least 1e-10, which keeps the loss finite. The smaller it is, the harder close items are pushed.
+        reduction: `"mean"` over the sets that have an item, `"sum"`, or `"none"` for one loss a set.
         dtype: The precision of the algebra. By default it is float64, or float32 on a device that has no float64.
             With the checks on, float32 is within 1e-4 of float64 for each set.
-        validate_args: Whether to check values, which on a GPU waits for the host. By default, as
-            ``torch.distributions`` does. Unchecked, bad input gives NaN.
+        validate_args: Whether to check values, which makes a GPU wait for the host. By default they are checked on the
+            CPU, and on a GPU unless the checks of `torch.distributions` are off. Unchecked, bad input gives NaN.
+
+    Raises:
+        InputError: The kernel is not one of GPyTorch's, or the ridge, the reduction or the dtype is not allowed.
 
     Example:
-        >>> round(td.nn.DiversityLoss()(torch.ones(2, 8)).item(), 2)
+        >>> duplicates = torch.ones(2, 8)
+        >>> round(td.nn.DiversityLoss()(duplicates).item(), 2)
         1.96
     """
 
@@ -47,7 +55,7 @@ class DiversityLoss(SetModule):
         kernel: Kernel | None = None,
         *,
         ridge: float = 0.01,
-        reduction: str = "mean",
+        reduction: Literal["mean", "sum", "none"] = "mean",
         dtype: torch.dtype | None = None,
         validate_args: bool | None = None,
     ) -> None:
@@ -57,8 +65,26 @@ class DiversityLoss(SetModule):
             raise InputError(f"ridge must be at least {_LEAST_RIDGE:g}, or rounding would outweigh it, not {ridge!r}")
         self.reduction = one_of(reduction, "reduction", ("mean", "sum", "none"))
 
-    def forward(self, features: Any, mask: Any = None) -> Tensor:
-        """The loss of sets of ``features`` (..., N, D), where ``mask`` (..., N) is false for padding."""
+    def forward(self, features: ArrayLike, mask: ArrayLike | None = None) -> Tensor:
+        """Compute the penalty of each set, and reduce it over the sets.
+
+        Args:
+            features: An embedding for each item, (..., N, D).
+            mask: True or 1 for real items, and false or 0 for padding, (..., N). By default all items are real. The
+                padding may hold anything, NaN too.
+
+        Returns:
+            A scalar, or with `reduction="none"` one loss for each set, (...). An empty set's loss is 0.
+
+        Raises:
+            InputError: The shapes do not match. With the checks on, also if a real item's features are not finite, or
+                the kernel is not positive semidefinite.
+
+        Example:
+            >>> sets = torch.stack([torch.ones(2, 2), torch.eye(2)])  # two duplicates, and two orthogonal items
+            >>> [round(abs(loss), 2) for loss in td.nn.DiversityLoss(reduction="none")(sets).tolist()]
+            [1.96, 0.0]
+        """
         features, single, check = self._plan(features, mask)
         sets = as_sets(features, mask, single, check)
         log_det = self._single_log_det(sets, check) if single else self._double_log_det(sets, check)

@@ -37,7 +37,9 @@ class SetModule(nn.Module):
     """What the layer and the loss share: a similarity, a precision, and whether values are checked."""
 
     dtype: torch.dtype | None = None
+    """The precision that was asked for, or `None` for the default."""
     validate_args: bool | None = None
+    """Whether values are checked, or `None` for the default."""
 
     def __init__(self, kernel: Kernel | None, dtype: torch.dtype | None, validate_args: bool | None) -> None:
         super().__init__()

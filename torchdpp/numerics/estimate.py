@@ -11,10 +11,15 @@ from torchdpp.numerics.bounds import Bounds
 
 @dataclass(frozen=True, repr=False)
 class Estimate(Bounds):
-    """A ``value``, give or take an ``error``. It serves where ``Bounds`` do, but its ends are not guaranteed.
+    """A `value`, give or take an `error`. It serves wherever `Bounds` do, but its ends are not guaranteed.
+
+    Attributes:
+        lower: `value − error`, of any shape.
+        upper: `value + error`, of the same shape.
+        is_estimate: True here, and false for `Bounds`.
 
     Example:
-        >>> td.Estimate.around(torch.tensor(-12.5), 0.25)
+        >>> td.Estimate(torch.tensor(-12.75), torch.tensor(-12.25))
         Estimate(-12.5 ± 0.25)
     """
 
@@ -29,14 +34,24 @@ class Estimate(Bounds):
 
     @property
     def value(self) -> Tensor:
+        """The estimate itself, midway between the ends and in their shape, with gradients."""
         return (self.lower + self.upper) / 2
 
     @property
     def error(self) -> Tensor:
+        """How far the value is estimated to be off: half the gap, in the value's shape, without gradients."""
         return self.gap.detach() / 2
 
     def sum(self) -> "Estimate":
-        """The sum of all elements, with the sum of their errors."""
+        """Add up all elements.
+
+        Returns:
+            A scalar estimate, whose error is the sum of the errors.
+
+        Example:
+            >>> td.Estimate(torch.tensor([1.0, 2.0]), torch.tensor([1.5, 2.5])).sum()
+            Estimate(3.5 ± 0.5)
+        """
         return Estimate(self.lower.sum(), self.upper.sum())
 
     def __repr__(self) -> str:

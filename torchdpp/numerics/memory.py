@@ -18,11 +18,25 @@ _LIMIT_GB: ContextVar[float] = ContextVar("memory_limit", default=4.0)
 
 @contextmanager
 def memory_limit(gigabytes: float) -> Iterator[None]:
-    """Allow one computation this much working memory inside the block. The default is 4 GB.
+    """Set how much working memory one computation may take, inside a `with` block. The default is 4 GB.
+
+    Work that would need more is refused with a `MemoryLimitError` before it allocates, or takes a leaner method if
+    there is one. The limit holds for the calling thread.
+
+    Args:
+        gigabytes: The limit, in units of 10⁹ bytes.
+
+    Yields:
+        Nothing. The earlier limit returns when the block ends.
+
+    Raises:
+        InputError: The limit is not a positive, finite number.
 
     Example:
-        >>> with td.memory_limit(16):
-        ...     result = td.fit(model, realizations)
+        >>> with td.memory_limit(0.001):
+        ...     td.LEnsemble.from_features(torch.ones(1000, 2)).marginal_kernel()
+        Traceback (most recent call last):
+        torchdpp.errors.MemoryLimitError: the N × N kernel of 1,000 items would need about 0.024 GB, ...
     """
     if isinstance(gigabytes, Tensor) and gigabytes.numel() == 1:
         gigabytes = gigabytes.item()

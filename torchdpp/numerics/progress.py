@@ -23,9 +23,10 @@ class Progress:
         shown: True shows it off a terminal too, and False never does.
 
     Example:
-        >>> with Progress("Simulating", steps, "steps") as progress:
-        ...     for start, stop in progress.slices(steps):
-        ...         compiled_loop(state, start, stop)
+        >>> from torchdpp.numerics.progress import Progress
+        >>> with Progress("Simulating", 100, "steps") as progress:
+        ...     sum(stop - start for start, stop in progress.slices(100))
+        100
     """
 
     def __init__(self, description: str, total: float | None, unit: str, shown: bool | None = None) -> None:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.finite.base import FiniteDPP
-from torchdpp.finite.checks import as_item_masks, as_sizes
+from torchdpp.finite.checks import ItemSubset, as_item_masks, as_sizes
 from torchdpp.finite.forms import Form
 from torchdpp.finite.matrix_free.items import KernelItems
 from torchdpp.finite.matrix_free.planner import KernelLaw
@@ -35,20 +36,17 @@ class MatrixFreeDPP(FiniteDPP):
         self._certain, self._excluded = list(law.include), frozenset(law.exclude)
         self.tolerance = law.tolerance
 
-    def with_size(self, size: Any) -> Any:
-        """The k-DPP: the DPP of this kernel, given that a draw has exactly ``size`` items."""
+    def with_size(self, size: int | Sequence[int] | Tensor) -> Any:
         if not isinstance(count := as_sizes(size, "size"), int):
             return self._whole().with_size(size)
         return self._with(self._law.but(size=int(self._further(count, "size"))))
 
-    def with_expected_size(self, size: Any) -> Any:
-        """The DPP with L rescaled so that draws have this mean size, to within about 1%."""
+    def with_expected_size(self, size: ArrayLike) -> Any:
         if (mean := as_real(size, "the expected size")).ndim:
             return self._whole().with_expected_size(size)
         return self._with(self._law.with_expected_size(self._further(mean.item(), "expected size")))
 
-    def condition(self, include: Any = None, exclude: Any = None) -> Any:
-        """The DPP given that these items are in and those are out. The tolerance holds for the conditional law."""
+    def condition(self, include: ItemSubset | None = None, exclude: ItemSubset | None = None) -> Any:
         law, count = self._law, self.event_shape[0]
         inside, outside = as_item_masks(include, "include", count).cpu(), as_item_masks(exclude, "exclude", count).cpu()
         if inside.ndim > 1 or outside.ndim > 1:
@@ -60,8 +58,7 @@ class MatrixFreeDPP(FiniteDPP):
         size = None if law.size is None else law.size + len(law.include) - len(included)
         return self._with(law.but(include=included, exclude=excluded, size=size))
 
-    def greedy(self, k: Any = None, *, pad: bool = False) -> Selection:
-        """A likely subset, each pick the one that adds most to log det L; see :meth:`LEnsemble.greedy`."""
+    def greedy(self, k: int | Sequence[int] | Tensor | None = None, *, pad: bool = False) -> Selection:
         law, items, certain = self._law, self._law.items, len(self._certain)
         count = as_sizes(k, "k") if k is not None else None if law.size is None else law.size + certain
         if isinstance(count, Tensor):
