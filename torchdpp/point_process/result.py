@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import Baskets, Patterns
 from torchdpp.numerics.bounds import Bounds
+from torchdpp.point_process.model import ParameterValues
 
 # In the information with ones on its diagonal, differences cannot tell a smaller eigenvalue from zero.
 _SINGULAR = 2e-4
@@ -16,10 +18,10 @@ _AT_LIMIT = 0.25
 
 
 class Fit(ABC):
-    """The outcome of fitting a ``PointProcess``, whose ``base_measure()`` is where the realizations lie.
+    """The outcome of fitting a `PointProcess`, whose `base_measure()` is where the realizations lie.
 
-    Each kind also has ``poisson_log_likelihood``, and ``log_likelihood`` and ``gain`` in its own type: ``Bounds`` for a
-    variational model, a float for a stationary one. :meth:`score` has one type for all.
+    Each kind also has `poisson_log_likelihood`, and `log_likelihood` and `gain` in its own type: `Bounds` for a
+    variational model, a float for a stationary one. `score` has one type for all.
 
     Attributes:
         model: The fitted model.
@@ -29,7 +31,7 @@ class Fit(ABC):
         repulsion: Whether the gain over Poisson is more than chance gives; None where the fit cannot tell.
         notes: Sentences on where the model does not suit the data: a trend that it lacks, patterns of unequal
             intensity, coordinates on a coarse grid.
-        standard_errors: Of the learned entries of ``model.parameter_values()``, in their units; or None.
+        standard_errors: Of the learned entries of `model.parameter_values()`, in their units; or None.
         standard_errors_message: Why there are none, if so.
     """
 
@@ -39,18 +41,18 @@ class Fit(ABC):
     message: str
     repulsion: bool | None
     notes: tuple[str, ...]
-    standard_errors: dict[str, Any] | None
+    standard_errors: ParameterValues | None
     standard_errors_message: str | None
 
     @abstractmethod
-    def score(self, realizations: Any = None) -> Bounds:
+    def score(self, realizations: Patterns | Baskets | None = None) -> Bounds:
         """Bounds on the total log-likelihood of held-out realizations, or by default of the training ones."""
 
 
 class StandardErrors(NamedTuple):
     """By name, or else None and the reason."""
 
-    values: dict[str, Any] | None
+    values: ParameterValues | None
     reason: str | None = None
 
 
@@ -59,7 +61,7 @@ def standard_errors_from(model: Any, gradient: Tensor, information: Tensor, jaco
 
     Args:
         gradient, information: The first (p,) and second (p, p) derivatives of the negative log-likelihood.
-        jacobian: Those (k, p) of all the numbers in ``model.parameter_values()``, in their order.
+        jacobian: Those (k, p) of all the numbers in `model.parameter_values()`, in their order.
     """
     values, limits = model.parameter_values(), model.parameter_limits()
     rows = jacobian.split([np.size(value) for value in values.values()])

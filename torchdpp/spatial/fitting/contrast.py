@@ -13,10 +13,8 @@ from torchdpp.numerics.quadrature import ball_volume
 from torchdpp.spatial.fitting.voids import void_summary
 from torchdpp.spatial.spectral import SpectralModel
 from torchdpp.spatial.summaries.estimators import OPTIONS, Summary, checked_correction
-from torchdpp.spatial.summaries.ranges import contrast_bandwidth, contrast_range, mean_spacing, one_each
+from torchdpp.spatial.summaries.ranges import contrast_bandwidth, contrast_range, one_each
 from torchdpp.windows import Window
-
-__all__ = ["Contrast", "mean_spacing"]
 
 # As in spatstat, the integral is a mean over those of this many distances from zero that lie in the range.
 _DISTANCES = 513

@@ -8,11 +8,13 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import Patterns
 from torchdpp.errors import GapError, InputError, MemoryLimitError
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.numerics.estimate import Estimate
 from torchdpp.numerics.progress import Progress
+from torchdpp.point_process.model import ParameterValues
 from torchdpp.point_process.result import Fit, StandardErrors
 from torchdpp.spatial.fitting.data import Data
 from torchdpp.spatial.fitting.profile import Interval, Maximizer, observed_errors, profile_interval
@@ -20,7 +22,7 @@ from torchdpp.spatial.fitting.search import Optimum, Space
 from torchdpp.spatial.inputs import as_level, observations
 from torchdpp.spatial.likelihood.pooled import Pooled, at_intensity, evaluate
 from torchdpp.spatial.trend import TrendDPP
-from torchdpp.windows import Window
+from torchdpp.windows import Window, WindowLike
 
 Model = TypeVar("Model")
 
@@ -36,24 +38,32 @@ def own_model(model: Any, data: Data, likelihood: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SpatialFit(Fit, Generic[Model]):
-    """The outcome of ``Family.fit``.
+    """The result of a stationary family's `fit`, such as `GaussianDPP.fit`.
 
     Attributes:
-        model: The fitted model: one of the family, or with a trend a :class:`TrendDPP`. With ``intensity="each"`` it
-            is that of the densest pattern.
-        method: "mle" or "contrast".
-        likelihood: Which one was maximized, or scores a contrast's fit: "periodic", "window" or "neighbors".
-        converged: Whether the search settled, with the likelihood's tolerance met there, in a window that suits it.
-        message: That, or why not; which limits were reached; and whether the data seem not to repel.
-        notes: Sentences on where the model does not suit the data.
-        at_boundary: Whether α = α_max, so that the family has nothing more repulsive of this shape.
-        estimated: The names of the parameters that were not given.
-        repulsion: Whether the data repel more than chance gives; None where the fit cannot tell.
-        standard_errors: Of the parameters over which the likelihood was maximized, from the observed information.
-        standard_errors_message: If some or all are missing, why.
-        contrast: The least contrast; None for maximum likelihood.
-        realizations: The patterns.
-        window: Their window, or one that covers their ``windows``.
+        model: The fitted model. It is one of the family, or a `TrendDPP` if the fit had a trend. With
+            `intensity="each"` it is the model of the densest pattern; see `models`.
+        method: "mle" for maximum likelihood, or "contrast" for minimum contrast.
+        likelihood: The likelihood that was maximized, or that scores a contrast fit: "periodic", "window" or
+            "neighbors".
+        converged: Whether the search settled, the likelihood met its tolerance there, and the window suits the
+            likelihood.
+        message: "converged", or why the fit did not. It also names any limit that a parameter reached, and says if
+            the data seem not to repel.
+        notes: Sentences on where the model does not suit the data, such as a trend that it lacks.
+        at_boundary: Whether α is at its limit α_max, so that the family has no more repulsive model of this shape.
+        estimated: The names of the parameters that were not held fixed.
+        repulsion: Whether the data repel more than chance explains, by a likelihood-ratio test against a Poisson
+            process at 5%. None if the fit cannot tell.
+        contrast: The least contrast that was found. None after maximum likelihood.
+        realizations: The patterns that were fitted, each a tensor (n, d).
+        window: Their window. If each pattern has its own, this one covers them all; see `windows`.
+
+    Example:
+        >>> data = td.data.caveolae()
+        >>> fit = td.spatial.GaussianDPP.fit(data.realizations, data.window)
+        >>> fit.converged, fit.repulsion, fit.estimated
+        (True, True, ('intensity', 'alpha'))
     """
 
     model: Model
@@ -74,7 +84,7 @@ class SpatialFit(Fit, Generic[Model]):
     _tolerance: float = field(repr=False)
     _known: Data | None = field(default=None, repr=False)
     # The level that was searched, and the error of the value.
-    _search: tuple[Any, float] | None = field(default=None, repr=False)
+    _search: tuple[int | tuple[int, ...], float] | None = field(default=None, repr=False)
 
     @cached_property
     def _data(self) -> Data:
@@ -83,14 +93,14 @@ class SpatialFit(Fit, Generic[Model]):
 
     @property
     def windows(self) -> list[Window]:
-        """The window of each pattern."""
+        """The window of each pattern, in the order of `realizations`."""
         return self._data.windows
 
     @cached_property
     @cpu_default
     @torch.no_grad()
     def models(self) -> list[Model | None]:
-        """The model of each pattern. With ``intensity="each"`` they differ, and an empty pattern has None."""
+        """The model of each pattern. With `intensity="each"` they differ, and an empty pattern has None."""
         if (intensities := self._data.intensities) is None:
             return [self.model] * len(self.realizations)
         model = self._optimum.model
@@ -103,38 +113,56 @@ class SpatialFit(Fit, Generic[Model]):
     @cpu_default
     def expected_size(self) -> float:
         """The number of points that the model expects in a pattern, on average over their windows."""
-        models: list[Any] = [self.model, *self.models]
-        means = {id(own): own.parameter_values()["intensity"] for own in set(models) if own is not None}
-        exposures = self._data.exposures(models[0].trend)
-        return sum(means.get(id(own), 0) * size for own, size in zip(models[1:], exposures, strict=True)) / len(
-            exposures
-        )
+        model: Any = self.model
+        models: list[Any] = self.models
+        means = {own: 0 if own is None else own.parameter_values()["intensity"] for own in set(models)}
+        exposures = self._data.exposures(model.trend)
+        return sum(means[own] * size for own, size in zip(models, exposures, strict=True)) / len(models)
 
     @property
     def is_estimate(self) -> bool:
-        """Whether the log-likelihood is an estimate by nearest neighbors, which states its ``error``."""
+        """Whether the log-likelihood is an estimate by nearest neighbors, which states its `error`."""
         return self.likelihood == "neighbors"
 
     @cached_property
     def log_likelihood(self) -> float:
-        """Of all patterns. After a contrast fit it is NaN if it is out of reach."""
+        """The total log-likelihood of all patterns.
+
+        After a contrast fit it is computed on first use, and is NaN if it is out of reach.
+        """
         return self._optimum.value if self.method == "mle" else self._own_total[0]
 
     @property
     def error(self) -> float:
-        """An estimate of how far ``log_likelihood`` may be off; infinite if that is not known."""
+        """An estimate of how far `log_likelihood` may be off; infinite if that is not known."""
         return self._own_total[1] if self._search is None else self._search[1]
 
     @cpu_default
-    def score(self, realizations: Any = None, window: Any = None) -> Bounds:
-        """The total log-likelihood of held-out patterns, or by default of the fitted ones, give or take the tolerance.
+    def score(
+        self, realizations: Patterns | None = None, window: WindowLike | list[WindowLike] | None = None
+    ) -> Bounds:
+        """The total log-likelihood of other patterns under the fitted model, to judge it on held-out data.
 
-        One that is out of reach at this tolerance and memory limit has the whole line for its bounds. With
-        ``intensity="each"``, a held-out pattern has its own too.
+        After a fit with `intensity="each"`, each held-out pattern gets its own intensity too.
 
         Args:
-            realizations: A list of patterns (n, d).
-            window: Theirs, or a list with one for each; by default the common window of the fit.
+            realizations: A list of patterns (n, d). None scores the patterns that were fitted.
+            window: Their window, or a list with one for each pattern. None is the window of the fit.
+
+        Returns:
+            `Bounds` of shape (): the total, give or take the fit's tolerance for each pattern. The ends are infinite
+            if that tolerance is out of reach. If `is_estimate` is true, the result is an `Estimate`.
+
+        Raises:
+            InputError: A point is outside its window, `window` comes without `realizations`, or the fit had several
+                windows and `window` is missing.
+
+        Example:
+            >>> data = td.data.caveolae()
+            >>> fit = td.spatial.GaussianDPP.fit(data.realizations, data.window)
+            >>> bounds = fit.score()
+            >>> bool(bounds.lower <= fit.log_likelihood <= bounds.upper)
+            True
         """
         if realizations is None:
             if window is not None:
@@ -179,26 +207,36 @@ class SpatialFit(Fit, Generic[Model]):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, the lower the better. It counts what is ``estimated``, with each pattern's intensity."""
+        """Akaike's information criterion, for comparing fits to the same data. Lower is better.
+
+        It counts every parameter in `estimated`, including an intensity that is just the count over the volume. With
+        `intensity="each"` it counts one intensity for each pattern.
+        """
         return 2 * (len(self.estimated) + self._data.each * (len(self.realizations) - 1)) - 2 * self.log_likelihood
 
     @property
     @cpu_default
     def poisson_log_likelihood(self) -> float:
-        """The best that a Poisson process does, with the same trend, or the same intensity for each pattern."""
+        """The log-likelihood of the best Poisson process with the same covariates, or the same `intensity="each"`."""
         return self._data.poisson_log_likelihood()
 
     @property
     def gain(self) -> float:
-        """``log_likelihood`` less that of the Poisson process."""
+        """`log_likelihood` minus `poisson_log_likelihood`: how much better the model does for having repulsion."""
         return self.log_likelihood - self.poisson_log_likelihood
 
     @property
-    def standard_errors(self) -> dict[str, Any] | None:  # type: ignore[override]
+    def standard_errors(self) -> ParameterValues | None:  # type: ignore[override]
+        """By name, the standard error of each parameter over which the likelihood was maximized, in its own units.
+
+        They come from the observed information, on first use. If some or all are missing, `standard_errors_message`
+        says why.
+        """
         return self._errors.values
 
     @property
     def standard_errors_message(self) -> str | None:  # type: ignore[override]
+        """Why some or all of the `standard_errors` are missing. None if none is."""
         return self._errors.reason
 
     @cached_property
@@ -216,10 +254,29 @@ class SpatialFit(Fit, Generic[Model]):
     @cpu_default
     @torch.no_grad()
     def interval(self, name: str = "alpha", level: float = 0.95) -> Interval:
-        """The profile-likelihood interval of a parameter, the other free ones being fitted again at each value.
+        """A confidence interval for one parameter, by profile likelihood.
+
+        The interval holds the values at which the log-likelihood is within half a χ²₁ quantile of its maximum, when the
+        other free parameters are fitted again. Unlike a standard error, it also works where α is at its limit.
+
+        Args:
+            name: A parameter over which the likelihood was maximized, such as "alpha", "nu" or "trend.x".
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            An `Interval`, which unpacks as `lower, upper`. Its `lower_at_boundary` and `upper_at_boundary` say whether
+            an end is the end of the parameter's range, and so was not set by the data.
 
         Raises:
-            InputError: The fit was by contrast, or the likelihood was not maximized over this parameter.
+            InputError: The fit was by contrast, the likelihood was not maximized over this parameter, or `level` is
+                not between 0 and 1.
+
+        Example:
+            >>> data = td.data.caveolae()
+            >>> fit = td.spatial.GaussianDPP.fit(data.realizations, data.window)
+            >>> lower, upper = fit.interval("alpha")
+            >>> lower < fit.model.alpha.item() < upper
+            True
         """
         level = as_level(level)
         if self.method != "mle":
@@ -232,7 +289,23 @@ class SpatialFit(Fit, Generic[Model]):
             return profile_interval(self._maximizer(progress), self._space, self._optimum, name, level)
 
     def intervals(self, level: float = 0.95) -> dict[str, Interval]:
-        """The :meth:`interval` of each parameter over which the likelihood was maximized."""
+        """The `interval` of each parameter over which the likelihood was maximized.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            An `Interval` for each parameter's name.
+
+        Raises:
+            InputError: The fit was by contrast, or `level` is not between 0 and 1.
+
+        Example:
+            >>> data = td.data.caveolae()
+            >>> fit = td.spatial.GaussianDPP.fit(data.realizations, data.window)
+            >>> list(fit.intervals(level=0.9))
+            ['alpha']
+        """
         return {name: self.interval(name, level) for name in self.estimated if name in self._space.free}
 
     def __repr__(self) -> str:
