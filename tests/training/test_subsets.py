@@ -1,5 +1,6 @@
 """Fits to subsets of a catalogue, against the exact maximum of the likelihood."""
 
+import math
 import pickle
 
 import numpy as np
@@ -248,3 +249,11 @@ def test_bad_options_are_named(small, options, message):
 def test_more_parameters_than_memory_holds_are_refused():
     with td.memory_limit(0.01), pytest.raises(td.MemoryLimitError, match="optimizing 100,000 parameters"):
         td.fit(td.LowRankDPP(10_000, 10), [[0, 1]])
+
+
+def test_a_list_of_penalties_keeps_validation_baskets_that_can_be_read_only_once():
+    baskets = 3 * [[0], [1], [0, 1], []]
+    result = td.fit(td.LowRankDPP(2, rank=2), baskets, penalty=[0.5], validation=iter([[0], [0, 1]]))
+    (a, b), (_, d) = (result.model.embeddings @ result.model.embeddings.T).tolist()
+    expected = math.log(a * (a * d - b * b) / ((1 + a) * (1 + d) - b * b) ** 2)
+    assert result.validation_log_likelihood.lower.item() == pytest.approx(expected)

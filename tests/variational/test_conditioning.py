@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from laws import all_masks, draws_p_value, ensemble_law, given, seeded
 from oracles import gram, rbf
 
@@ -34,3 +35,8 @@ def test_the_law_by_either_route(most_dense, monkeypatch):
 def test_what_cannot_be_drawn_is_refused(options, cause):
     with pytest.raises(td.InputError, match=cause):
         sample_conditional(MODEL, **options)
+
+
+def test_a_distribution_is_told_how_to_condition():
+    with pytest.raises(td.InputError, match=r"not LEnsemble; a distribution over subsets has condition"):
+        td.sample_conditional(td.LEnsemble(torch.eye(3)), include=[0])

@@ -152,3 +152,11 @@ def test_parameters_that_are_not_numbers_are_named(name, inducing):
     model.get_parameter(name).data.fill_(torch.nan)
     with pytest.raises(ValueError, match="not finite"):
         model.log_normalizer()
+
+
+def test_simulate_takes_a_tolerance_and_no_other_option():
+    model = td.LowRankDPP(4, rank=2)
+    with pytest.raises(td.InputError, match="tolerance must"):
+        model.simulate(1, tolerance=-1)
+    with pytest.raises(td.InputError, match="no option but tolerance, not 'method'"):
+        model.simulate(1, method="spectral")

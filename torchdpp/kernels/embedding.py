@@ -9,18 +9,24 @@ from torchdpp.errors import InputError
 
 
 class EmbeddingKernel(Kernel):
-    """``base_kernel(network(x), network(y))``, with the network's weights among the kernel's parameters.
+    """A kernel that compares items by what a network makes of their features.
 
-    A model evaluates the network as in ``eval()`` mode. With dropout or batch statistics, an item's embedding
-    would differ from one call to the next, and no bound would hold.
+    Its value is `base_kernel(network(x), network(y))`, and the network's weights are among its parameters. A model
+    runs the network as in `eval()` mode. With dropout or batch statistics, an item's embedding would differ from one
+    call to the next, and no bound would hold.
 
     Args:
-        network: Maps rows (n, d) to rows (n, e).
+        network: A module that maps features (n, d) to embeddings (n, e).
         base_kernel: Any GPyTorch kernel on e coordinates.
 
+    Raises:
+        InputError: `network` is not a module, or `base_kernel` is not a GPyTorch kernel.
+
     Example:
-        >>> network = torch.nn.Sequential(torch.nn.Linear(20, 32), torch.nn.Tanh(), torch.nn.Linear(32, 2))
-        >>> kernel = ScaleKernel(td.EmbeddingKernel(network, RBFKernel()))
+        >>> from gpytorch.kernels import RBFKernel
+        >>> kernel = td.EmbeddingKernel(torch.nn.Linear(20, 2), RBFKernel())
+        >>> kernel(torch.randn(5, 20)).shape
+        torch.Size([5, 5])
     """
 
     def __init__(self, network: nn.Module, base_kernel: Kernel) -> None:
@@ -32,7 +38,23 @@ class EmbeddingKernel(Kernel):
         self.network, self.base_kernel = network, base_kernel
 
     def embed(self, features: Tensor) -> Tensor:
-        """The embeddings (..., n, e) of features (..., n, d)."""
+        """Apply the network to features.
+
+        Args:
+            features: A row for each item, of shape (..., n, d), in the network's dtype. Once the kernel is part of a
+                model, that is float64.
+
+        Returns:
+            The embeddings, of shape (..., n, e).
+
+        Raises:
+            InputError: The network cannot take d features, or does not give one row for each item.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> td.EmbeddingKernel(torch.nn.Linear(20, 2), RBFKernel()).embed(torch.randn(5, 20)).shape
+            torch.Size([5, 2])
+        """
         embeddings = apply_to_rows(self.network, features.flatten(end_dim=-2), "the embedding network")
         return embeddings.unflatten(0, features.shape[:-1])
 

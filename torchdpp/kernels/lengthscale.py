@@ -1,10 +1,9 @@
 """A lengthscale at the features' own scale, where there are no subsets to learn one from."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import device_entry
 from torchdpp.numerics.inputs import as_real, flag, positive_number
@@ -15,23 +14,27 @@ _MOST_ROWS = 2000
 
 @device_entry
 @torch.no_grad()
-def default_lengthscale(features: Any, size: float | None = None, anisotropic: bool = False) -> Tensor:
-    """The distance within which one pair of items in ``size`` lies: the room that each item of a draw has to itself.
+def default_lengthscale(features: ArrayLike, size: float | None = None, anisotropic: bool = False) -> Tensor:
+    """Choose a kernel's lengthscale from the features alone, when there are no subsets to learn one from.
 
-    It is measured on up to 2,000 items, the same at every call. Pairs of equal items are left out.
+    The result is the distance within which one pair of items in `size` lies. That is about the room that each item of
+    a draw has to itself. It is measured on up to 2,000 items, the same at every call, without pairs of equal items.
 
     Args:
-        features: A row for each item, (N, d) or (N,).
-        size: How many items a subset is to have. With none, or at most 2, the result is the median distance.
-        anisotropic: Measure each feature in its standard deviations, and give each a lengthscale in its own units.
+        features: A row for each item, of shape (N, d) or (N,).
+        size: How many items a subset is to have. With None, or at most 2, the result is the median distance.
+        anisotropic: Whether to give each feature a lengthscale in its own units. Distances are then measured in each
+            feature's standard deviations.
 
     Returns:
-        A float64 tensor: one number, or (d,) if anisotropic. It is 1 if no two items differ.
+        A float64 tensor: one number, or d numbers if `anisotropic`. It is 1 if no two items differ.
+
+    Raises:
+        InputError: The features are empty, not finite or of another shape, or `size` is not positive.
 
     Example:
-        >>> kernel = gpytorch.kernels.RBFKernel().double()
-        >>> kernel.lengthscale = td.default_lengthscale(features, size=10)
-        >>> td.select(features, 10, kernel=kernel)
+        >>> td.default_lengthscale(torch.arange(100.0), size=10)
+        tensor(6., dtype=torch.float64)
     """
     rows = as_real(features, "features")
     if rows.ndim not in (1, 2) or not rows.numel():

@@ -86,7 +86,7 @@ def check_definite(kernel: Kernel, dim: int) -> None:
 
 
 def is_known_definite(kernel: Kernel) -> bool:
-    """Whether the kernel is positive semidefinite wherever :func:`check_definite` lets it be evaluated."""
+    """Whether the kernel is positive semidefinite wherever `check_definite` lets it be evaluated."""
     # A user's constraint may allow these to be negative.
     weights = (getattr(kernel, name, None) for name in ("outputscale", "constant", "offset", "variance"))
     if any(isinstance(weight, Tensor) and (weight < 0).any() for weight in weights):

@@ -1,4 +1,4 @@
-"""Lightning parts for your own ``Trainer``. :func:`torchdpp.fit` is built from them."""
+"""Lightning parts for your own ``Trainer``. `torchdpp.fit` is built from them."""
 
 from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.module import DPPModule

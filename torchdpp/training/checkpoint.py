@@ -102,7 +102,7 @@ class Recorder:
         if self._checkpoint is None:
             return
         entry, self._windows = pack(model), windows
-        fixed = {name: entry["state_dict"][name] for name in entry["frozen"]}
+        fixed = {name: entry["state_dict"][name] for name, raw in model.named_parameters() if not raw.requires_grad}
         if model.measure.is_finite:
             fixed |= dict(model.measure.named_buffers())
         elif not list(model.measure.parameters()):

@@ -7,9 +7,10 @@ from torchdpp.training.checkpoint import Progress
 from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.estimates import has_costly_steps
 from torchdpp.training.objective import Objective
-from torchdpp.variational.model import VariationalDPP, describe_inducing, kernel_function, rough_trace
+from torchdpp.variational.model import VariationalDPP, describe_inducing, kernel_function
 from torchdpp.variational.solvers import Solver
 from torchdpp.variational.solvers.refinement import remedy
+from torchdpp.variational.start import rough_trace
 
 GO_ON = "go on with resume=true"
 

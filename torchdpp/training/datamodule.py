@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Sampler
 
+from torchdpp.aliases import Baskets, Patterns
 from torchdpp.errors import InputError
 from torchdpp.measures.base import Measure
 from torchdpp.measures.ids import holds_text
@@ -19,21 +20,35 @@ from torchdpp.training.lightning import LightningDataModule
 
 
 class RealizationDataModule(LightningDataModule):
-    """Batches of realizations, each batch a list, since their sizes differ.
+    """Point patterns or subsets as Lightning data, for a `DPPModule`.
 
-    Under DDP, give every process all the realizations. Each batch is dealt out among them, with none repeated.
-    Where the likelihood is estimated, each pattern's points are dealt out instead.
+    Each batch is a list, since realizations differ in size. Under DDP, give every process all the realizations. Each
+    batch is dealt out among the processes, with no realization repeated. If the likelihood is estimated, each
+    pattern's points are dealt out instead.
 
     Args:
-        realizations: Point patterns (n, d), or lists of item indices or ids.
-        validation: More of them, which are scored but not trained on.
-        batch_size: Realizations to a step, over all processes, shuffled each epoch. By default all at once, as
-            L-BFGS and CMA-ES need.
-        seed: With the epoch, it fixes the order.
+        realizations: A list of point patterns, each of shape (n, d), or of subsets, each a list of item indices or ids.
+        validation: Further realizations, which are scored but not trained on.
+        batch_size: The realizations in a step, over all processes. They are shuffled at each epoch. None takes all at
+            once, as L-BFGS and CMA-ES need.
+        seed: Together with the epoch, it fixes the order.
+
+    Raises:
+        InputError: There are no realizations, or they are not a list.
+
+    Example:
+        >>> data = td.training.RealizationDataModule([[0, 1], [2], [], [1, 2], [0]], batch_size=2)
+        >>> [len(batch) for batch in data.train_dataloader()]
+        [2, 2, 1]
     """
 
     def __init__(
-        self, realizations: Any, validation: Any = None, *, batch_size: int | None = None, seed: int = 0
+        self,
+        realizations: Patterns | Baskets,
+        validation: Patterns | Baskets | None = None,
+        *,
+        batch_size: int | None = None,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.realizations = _as_list(realizations, "realization")

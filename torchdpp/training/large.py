@@ -22,7 +22,6 @@ from torchdpp.training.search import MOST_ROUNDS, Search
 from torchdpp.variational.model import (
     VariationalDPP,
     describe_inducing,
-    has_automatic_solver,
     in_windows,
     kernel_function,
     with_inducing,
@@ -32,7 +31,7 @@ from torchdpp.variational.numerator import require_memory_for_realizations
 from torchdpp.variational.solvers import LocalEstimate
 from torchdpp.variational.solvers.szego import FINEST
 from torchdpp.variational.solvers.windowed import restricted
-from torchdpp.variational.start import started
+from torchdpp.variational.start import has_automatic_solver, started
 from torchdpp.windows import Window
 
 # A gap below the default one asks for more than the data can resolve.

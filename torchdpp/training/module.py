@@ -1,6 +1,6 @@
 """The Lightning module that maximizes the lower bound on the likelihood."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pytorch_lightning as pl
 import torch
@@ -20,6 +20,7 @@ from torchdpp.training.lightning import LightningModule
 from torchdpp.training.optimizers.coordinates import coordinates_of, count_of
 from torchdpp.training.optimizers.evolution import MOST_COORDINATES, Evolution, require_searchable
 from torchdpp.training.optimizers.gradient import BlockOptimizer
+from torchdpp.windows import WindowLike
 
 _LEARNING_RATES = {"lbfgs": 1.0, "adam": 0.05, "cma": 0.3}
 
@@ -32,35 +33,47 @@ class _Score(NamedTuple):
 
 @cpu_default
 class DPPModule(LightningModule):
-    """Trains a model in place, from the parameters that it has, under a trainer of either Lightning package.
+    """A Lightning module that trains a model in place, under your own `Trainer` of either Lightning package.
 
-    The loss is the negative lower bound per realization, with the model's priors and penalty. It logs
-    ``train_lower``, ``train_upper``, ``val_lower`` and ``val_upper``, as means per realization. Under DDP the
-    processes share the items of a finite ground set, and the loss and the logs are those of all their batches.
-    If the model ``is_estimate``, both ends are the estimate's value, and the processes share each pattern.
+    Unlike `td.fit`, it starts from the model's present values and never refines the solver. The loss is the negative
+    lower bound per realization, with the model's priors and penalty. The module logs `train_lower`, `train_upper`,
+    `val_lower` and `val_upper`, as means per realization. If the model `is_estimate`, both ends are the estimate.
+
+    Under DDP, the loss and the logs cover the batches of all processes. The processes also share out the items of a
+    `CountingMeasure`, and the points of each pattern whose likelihood is estimated.
 
     Args:
-        model: The model. Parameters with ``requires_grad=False`` stay fixed.
+        model: Any `PointProcess`. Parameters with `requires_grad=False` stay fixed.
         window: For a stationary model, the box of its patterns. Both bounds are then its periodic log-likelihood.
-        optimizer: ``"lbfgs"``, ``"adam"`` or ``"cma"``. Only Adam takes more than one batch.
-        learning_rate: In units of log-parameters and of lengthscales. By default 1 for L-BFGS, 0.05 for Adam.
-            For CMA-ES it is the first generation's standard deviation, by default 0.3.
-        schedule: ``"joint"``, or ``"alternating"`` between the parameters and the inducing points.
-        seed: It fixes the draws of CMA-ES.
+            Other models take None.
+        optimizer: L-BFGS, Adam, or CMA-ES, which needs the `cma` extra and no gradients. Only Adam can take more than
+            one batch in an epoch.
+        learning_rate: In units of log-parameters and of lengthscales. None means 1 for L-BFGS and 0.05 for Adam. For
+            CMA-ES it is the first generation's standard deviation, and None means 0.3.
+        schedule: Whether the parameters and the free inducing points move together or in turn.
+        seed: Fixes the draws of CMA-ES.
+
+    Raises:
+        InputError: An argument is not one of its choices, the window does not suit the model, or CMA-ES would have to
+            search more than 300 numbers. Training raises it too, for a precision or a clipping that spoils the bounds.
 
     Example:
-        >>> trainer = pytorch_lightning.Trainer(max_epochs=20)
-        >>> trainer.fit(DPPModule(model), RealizationDataModule(realizations))
+        >>> import pytorch_lightning as pl
+        >>> model, baskets = td.LowRankDPP(3, rank=2), [[0, 2], [1, 2], [0], [1], []]
+        >>> trainer = pl.Trainer(max_epochs=20, accelerator="cpu", barebones=True)
+        >>> trainer.fit(td.training.DPPModule(model), td.training.RealizationDataModule(baskets))
+        >>> round(model.expected_size().upper.item(), 1)  # the baskets' mean size
+        1.2
     """
 
     def __init__(
         self,
         model: PointProcess,
         *,
-        window: Any = None,
-        optimizer: str = "lbfgs",
+        window: WindowLike | None = None,
+        optimizer: Literal["lbfgs", "adam", "cma"] = "lbfgs",
         learning_rate: float | None = None,
-        schedule: str = "joint",
+        schedule: Literal["joint", "alternating"] = "joint",
         seed: int = 0,
     ) -> None:
         super().__init__()

@@ -10,10 +10,14 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from typing_extensions import TypeAliasType
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.compat import isolate_trainer
 from torchdpp.training.lightning import contained
+
+TrainerOptions = TypeAliasType("TrainerOptions", Mapping[str, Any])
+"""Keyword arguments of Lightning's `Trainer`, such as `{"devices": 2, "callbacks": [...]}`."""
 
 # These differ in how Lightning would start the processes, which a fit does itself, or in a search that it spares.
 _DDP = [
@@ -23,7 +27,7 @@ _DDP = [
 ]
 
 
-def trainer_options(given: Mapping[str, Any] | None, device: torch.device) -> tuple[dict[str, Any], pl.Trainer]:
+def trainer_options(given: TrainerOptions | None, device: torch.device) -> tuple[dict[str, Any], pl.Trainer]:
     """The options of each round's trainer, and a trainer that tells what they mean."""
     options: dict[str, Any] = dict(given or {})
     for name in options:
@@ -103,7 +107,7 @@ def build_trainer(options: Mapping[str, Any]) -> pl.Trainer:
     return trainer
 
 
-def _probe(options: dict[str, Any], given: Mapping[str, Any] | None) -> pl.Trainer:
+def _probe(options: dict[str, Any], given: TrainerOptions | None) -> pl.Trainer:
     refusal = package_of(options).utilities.exceptions.MisconfigurationException
     try:
         with contained():

@@ -30,7 +30,7 @@ def together(data: RealizationDataModule) -> list[Tensor]:
 
 @torch.no_grad()
 def scores_of(model: VariationalDPP, data: RealizationDataModule, checked: list[Tensor] | None = None) -> Scores:
-    """A caller that scores often passes ``checked``, which is :func:`together` as the measure has checked it."""
+    """A caller that scores often passes ``checked``, which is `together` as the measure has checked it."""
     bounds, count = _each_bounds(model, together(data) if checked is None else checked), len(data.realizations)
     held_out = Bounds(bounds.lower[count:], bounds.upper[count:]).sum() if data.validation else None
     return Scores(Bounds(bounds.lower[:count], bounds.upper[:count]), held_out)

@@ -37,7 +37,7 @@ _NATURAL_STEPS, _ITEMS_TO_EACH = (0.1, 0.5), 64
 
 
 class StochasticModule(DPPModule):
-    """Trains whichever model it holds when a trainer starts. Its batches are those of :class:`StepData`.
+    """Trains whichever model it holds when a trainer starts. Its batches are those of `StepData`.
 
     Inducing points move only if ``moves_points``: noise in them costs more than refinement does.
     """

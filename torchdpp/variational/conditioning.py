@@ -5,6 +5,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import Basket
 from torchdpp.errors import InputError
 from torchdpp.finite.distributions import FixedSizeDPP, LEnsemble
 from torchdpp.measures.counting import CountingMeasure, as_counting
@@ -24,51 +25,79 @@ def sample_conditional(
     model: SubsetModel,
     n: int = 1,
     *,
-    include: Any = (),
-    exclude: Any = (),
+    include: Basket = (),
+    exclude: Basket = (),
     size: int | None = None,
     expected_size: float | None = None,
     tolerance: float = 1e-6,
     method: str = "auto",
     generator: torch.Generator | None = None,
 ) -> list[Tensor]:
-    """``n`` independent subsets that hold every item of ``include`` and none of ``exclude``.
+    """Draw subsets from a model of items, given that some items are in and others are out.
 
-    On a large catalogue, ``model.ensemble().condition(...)`` approximates first, and a rare condition magnifies that
-    error. This conditions first, so the tolerance holds for the conditional law.
+    On a large catalogue, prefer this to `model.ensemble().condition(...)`. That call approximates the model first, and
+    a rare condition magnifies its error. This one conditions first, so the tolerance holds for the conditional law.
 
     Args:
-        model: A model of subsets. A ``NonsymmetricDPP`` or a ``MixtureDPP`` takes no ``expected_size`` or ``method``,
-            and meets ``size`` by drawing until it does.
-        n: How many subsets.
-        include, exclude: Indices or ids.
-        size: The size of every subset, ``include`` counted.
-        expected_size: In place of that, rescale the kernel so that this is the mean size; on many items, to about 1%.
+        model: A `VariationalDPP` on items, `LowRankDPP`, `NonsymmetricDPP` or `MixtureDPP`. The last two take no
+            `expected_size` or `method`, and they meet `size` by drawing until a subset has that size.
+        n: How many independent subsets to draw.
+        include: The indices or ids of items that every subset must hold.
+        exclude: The indices or ids of items that no subset may hold.
+        size: The size of every subset, counting `include`. None leaves the size random.
+        expected_size: In place of `size`, rescale the kernel so that this is the mean size. On many items, the mean
+            is met to about 1%.
         tolerance: The largest total variation distance between the law of a subset and the conditional law.
-        method: The sampler; see :meth:`LEnsemble.sample_indices`.
-        generator: The source of randomness; by default PyTorch's global one.
+        method: The sampler, as for `LEnsemble.sample_indices`.
+        generator: The source of randomness. None means PyTorch's global one.
 
     Returns:
-        The sorted item indices of each subset.
+        A list of `n` tensors of sorted item indices, each of shape (k,).
+
+    Raises:
+        InputError: The model is not one of items, an item is unknown or is in both lists, or no subset meets the
+            conditions.
 
     Example:
-        >>> td.sample_conditional(model, 10, include=["tea"], exclude=["coffee"])
+        >>> model = td.LowRankDPP(["tea", "coffee", "milk"], rank=3)
+        >>> td.sample_conditional(model, 2, include=["tea"], exclude=["coffee"], size=2)
+        [tensor([0, 2]), tensor([0, 2])]
     """
+    if not isinstance(model, SubsetModel):
+        raise InputError(
+            f"model must be a model of subsets, such as a LowRankDPP, not {type(model).__name__}; "
+            "a distribution over subsets has condition(include, exclude)"
+        )
+    return conditional_draws(model, n, include, exclude, size, expected_size, tolerance, method, generator)[0]
+
+
+def conditional_draws(
+    model: SubsetModel,
+    n: int,
+    include: Basket,
+    exclude: Basket,
+    size: int | None,
+    expected_size: float | None,
+    tolerance: float,
+    method: str,
+    generator: torch.Generator | None,
+) -> tuple[list[Tensor], float]:
+    """The draws of `sample_conditional`, and the total variation that a kernel's approximation adds to them."""
     count = whole_number(n, "n", minimum=0)
     if model._has_solver:
         dpp = conditional_dpp(cast(VariationalDPP, model), include, exclude, size, expected_size, tolerance)
-        return dpp.sample_indices(count, method=method, generator=generator)
+        return dpp.sample_indices(count, method=method, generator=generator), dpp.tolerance
     if expected_size is not None or method != "auto":
         raise InputError(f"a {type(model).__name__} has one sampler and no scale; leave out expected_size and method")
     with torch.no_grad():
         law = model._possible(include, exclude)
         if size is None:
-            return law.sample(count, generator)
+            return law.sample(count, generator), 0.0
         size, (inside, outside) = whole_number(size, "size", minimum=0), model._condition(include, exclude)
         least, most = max(len(inside), int(model.never_empty)), model.measure.count - len(outside)
         if not least <= size <= most:
             raise InputError(f"size is {size:,}, but such a basket has from {least:,} to {most:,} items")
-        return _of_size(law, count, size, generator)
+        return _of_size(law, count, size, generator), 0.0
 
 
 def _of_size(law: Conditional, count: int, size: int, generator: torch.Generator | None) -> list[Tensor]:
@@ -88,7 +117,7 @@ def _of_size(law: Conditional, count: int, size: int, generator: torch.Generator
 def conditional_dpp(
     model: VariationalDPP, include: Any, exclude: Any, size: int | None, expected_size: float | None, tolerance: float
 ) -> LEnsemble | FixedSizeDPP:
-    """The distribution that :func:`sample_conditional` draws from."""
+    """The distribution that `sample_conditional` draws from."""
     (inside, outside), measure = model._condition(include, exclude), as_counting(model.measure)
     if size is not None and expected_size is not None:
         raise InputError("size fixes the size of every draw and expected_size their mean; choose one")

@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from gpytorch.constraints import Positive
 from gpytorch.kernels import LinearKernel
 from torch import Tensor, nn
 
+from torchdpp.aliases import ItemId
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.ids import ItemIds
 from torchdpp.numerics.inputs import whole_number
@@ -20,26 +21,32 @@ from torchdpp.variational.model import VariationalDPP
 
 
 class LowRankDPP(VariationalDPP):
-    """L = V Vᵀ, with a learned row of V for each item (Gartrell, Paquet and Koenigstein, 2017).
+    """A model of subsets for items that have no features: it learns an embedding for each item.
 
-    A row's length says how popular the item is, and its direction which items it excludes. The normalizer
-    det(I + VᵀV) is exact and takes O(N rank²), so the bounds differ by rounding alone. No subset has more
-    than ``rank`` items.
+    The kernel is L = V Vᵀ, with one row of V for each item (Gartrell, Paquet and Koenigstein, 2017). A row's length
+    says how popular the item is. Two items whose rows point the same way are seldom in one subset. The normalizer is
+    exact and takes O(N rank²) time, so the bounds differ by rounding alone.
 
     Args:
-        items: How many there are, or their ids.
-        rank: The length of a row.
+        items: The number N of items, or a list of their ids, which are text.
+        rank: The length of a row. No subset can have more items than this.
         seed: Fixes the random directions that the rows start with.
 
+    Raises:
+        InputError: An id comes twice, or the number of items or the rank is not a positive whole number.
+        MemoryLimitError: The embeddings would not fit.
+
     Example:
-        >>> model = td.LowRankDPP(["tea", "coffee", "milk"], rank=2)
-        >>> model.log_prob([["tea", "milk"], []]).lower.shape
-        torch.Size([2])
+        >>> baskets = 5 * [["tea", "milk"], ["coffee", "milk"], ["tea"], ["coffee"], ["milk"], []] + [["tea", "coffee"]]
+        >>> shop = td.fit(td.LowRankDPP(["tea", "coffee", "milk"], rank=2), baskets).model
+        >>> shop.measure.ids[shop.next_item_log_prob(["tea"]).argmax()]
+        'milk'
     """
 
     measure: CountingMeasure
+    has_coordinates = False
 
-    def __init__(self, items: Any, rank: int, *, seed: int = 0) -> None:
+    def __init__(self, items: int | Iterable[ItemId], rank: int, *, seed: int = 0) -> None:
         ids = None if isinstance(items, numbers.Number) else ItemIds(items)
         count = whole_number(items if ids is None else len(ids), "the number of items")
         rank = whole_number(rank, "rank")
@@ -51,11 +58,19 @@ class LowRankDPP(VariationalDPP):
 
     @property
     def embeddings(self) -> Tensor:
-        """V, the parameter itself, (N, rank)."""
+        """The matrix V of shape (N, rank), with a row for each item. It is the parameter itself."""
         return self.measure.features
 
     def parameter_values(self) -> dict[str, Any]:
-        """Nothing: all that is learned is in :attr:`embeddings`."""
+        """Give no named parameters: all that this model learns is in `embeddings`.
+
+        Returns:
+            An empty dictionary.
+
+        Example:
+            >>> td.LowRankDPP(10, rank=2).parameter_values()
+            {}
+        """
         return {}
 
     def _own_start(self, baskets: Sequence[Tensor]) -> "LowRankDPP":

@@ -2,17 +2,14 @@
 
 import copy
 import math
-import numbers
-from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from torchdpp.aliases import ArrayLike, Baskets, Patterns
 from torchdpp.errors import GapError, InputError
 from torchdpp.finite.distributions import LEnsemble
 from torchdpp.kernels.function import KernelFunction
@@ -21,12 +18,10 @@ from torchdpp.kernels.structure import check_kernel
 from torchdpp.measures.base import Measure
 from torchdpp.measures.continuous import as_continuous
 from torchdpp.measures.counting import as_counting
-from torchdpp.measures.restricted import RestrictedMeasure
 from torchdpp.measures.subsets import CheckedSubsets
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.estimate import Estimate
-from torchdpp.numerics.frames import frame_geometry
-from torchdpp.numerics.inputs import as_points, positive_number, whole_number
+from torchdpp.numerics.inputs import positive_number, whole_number
 from torchdpp.point_process.subsets import SubsetModel
 from torchdpp.sampling.randomness import numpy_generator
 from torchdpp.sampling.tolerance import checked_tolerance
@@ -34,53 +29,74 @@ from torchdpp.variational.completion import log_completions
 from torchdpp.variational.draws.planner import draw_points
 from torchdpp.variational.draws.subsets import explicit_ensemble, kernel_ensemble
 from torchdpp.variational.items import KernelGiven, pair_probabilities, penalized_size
+from torchdpp.variational.pattern_windows import checked_windows
+from torchdpp.variational.reuse import log_normalizer
 from torchdpp.variational.solvers import FreePoints, ProductGrid, Solver
 from torchdpp.variational.solvers.definiteness import require_definite
-from torchdpp.variational.solvers.refinement import refine_to, remedy, solver_class
+from torchdpp.variational.solvers.refinement import first_solver, refine_to, remedy
 from torchdpp.variational.solvers.windowed import WindowSolvers, restricted, solver_in
-from torchdpp.windows import Window, as_window
-
-# Within `reusing_normalizers`: the latest ones, each with its model's parts and their parameters' values.
-_RECENT: ContextVar[deque[tuple[list[nn.Module], Tensor, Bounds]] | None] = ContextVar("recent", default=None)
+from torchdpp.windows import Window, WindowLike, as_window
 
 
 class VariationalDPP(SubsetModel):
-    """The L-ensemble of a kernel L and a base measure μ, with bounds in place of its normalizer.
+    """A DPP that you can fit to point patterns or to subsets of items, made from a kernel and a base measure.
 
-    A realization Y has density ``det L_Y · ∏ μ′(y) / det(I + L)``. Inducing points give an operator Q ⪯ L of
-    finite rank, and (Bardenet and Titsias, 2015, Propositions 1 and 2)
+    The kernel L says how alike two points are, and points that are alike repel. The base measure μ says where points
+    can lie, and how densely they would lie with no repulsion. A realization Y, which is one pattern or one subset,
+    has the density
 
-        log det(I + Q)  ≤  log det(I + L)  ≤  log det(I + Q) + tr(L − Q).
+        det L_Y · ∏ μ′(y) / det(I + L).
 
-    Every interval is widened for rounding and quadrature, and is differentiable in all parameters.
+    The normalizer det(I + L) seldom has a formula, so a solver bounds it from both sides (Bardenet and Titsias, 2015).
+    Log-likelihoods are therefore `Bounds`: intervals that hold the true value, in float64, with gradients in all
+    parameters. Pass the model to `td.fit` to learn its parameters. Its three parts are the attributes `kernel`,
+    `measure` and `inducing`.
 
     Args:
-        kernel: Any GPyTorch kernel. It is converted to float64 in place.
-        measure: A ``UniformMeasure``, ``GaussianMeasure`` or ``CountingMeasure``, or a ``Measure`` of your own.
-        inducing: ``"auto"`` takes a product grid that follows the parameters if the kernel factors over
-            axes, and otherwise up to 256 free points. ``"grid"`` insists on the grid. A count picks that
-            many free points by pivoted Cholesky; (m, d) coordinates start them there. Free points are learned.
-            ``"exact"`` takes the determinant itself under a counting measure: in O(N r²) for a linear kernel of
-            rank r, where ``"auto"`` does so too, and otherwise in O(N³). ``"local"`` is for large patterns: it takes
-            linear time, and gives an ``Estimate`` wherever the others give bounds. A ``Solver`` of your own, or its
-            kind, serves too.
-        block_size: Under a counting measure, replaces tr(L − Q) by the sum of log det(I + L − Q) over blocks of
-            this many nearby items, which is smaller. It adds O(N · block_size · (m + block_size)) time.
+        kernel: Any GPyTorch kernel. It is converted to float64 in place, with any networks in it.
+        measure: For points, a `UniformMeasure`, `TrendMeasure` or `GaussianMeasure`. For items, a `CountingMeasure`.
+            A `Measure` of your own serves too.
+        inducing: The solver.
+
+            - `"auto"` takes the cheapest one that applies: the grid, then Fourier features, or `"exact"` for a linear
+              kernel on items. Otherwise it takes up to 256 free points.
+            - `"grid"` lays inducing points on a product grid that follows the parameters. The kernel and the measure
+              must factor over the axes.
+            - `"fourier"` uses waves in place of points, for a stationary kernel on any window, with any trend.
+            - `"exact"` computes the determinant of N items itself: in O(N r²) time for a linear kernel of rank r, and
+              otherwise in O(N³).
+            - `"local"` is for large patterns. It takes linear time, and gives an `Estimate` in place of bounds.
+            - A count picks that many free points by pivoted Cholesky, and coordinates (m, d) start them there. Free
+              points are learned with the other parameters.
+            - A `Solver` of your own serves too, and so does the name of its `kind`.
+        block_size: For items with free points: tighten the upper bound on the normalizer, by treating blocks of this
+            many nearby items exactly. That adds O(N · block_size · (m + block_size)) time. None means no blocks.
+
+    Raises:
+        InputError: The kernel does not suit the measure's dimension or is known to define no DPP, or the solver does
+            not apply to them.
 
     Example:
-        >>> measure = td.UniformMeasure([(0, 5), (0, 5)], mass=20.0)
-        >>> model = td.VariationalDPP(gpytorch.kernels.RBFKernel(), measure)
-        >>> model.log_prob([[(1, 1), (4, 2)], []]).gap.max().item() < 1e-4
-        True
+        >>> from gpytorch.kernels import RBFKernel
+        >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5), (0, 5)], mass=20.0))
+        >>> apart, close = [(1, 1), (4, 2)], [(1, 1), (1.1, 1)]
+        >>> [round(value, 1) for value in model.log_prob([apart, close]).lower.tolist()]
+        [-14.8, -18.7]
     """
 
     # Whether the user named the solver or its points, so that a fit does not turn to an estimate by itself.
     _insists = False
     _has_solver = True
+    has_coordinates = True
     measure: Measure
 
     def __init__(
-        self, kernel: Kernel, measure: Measure, inducing: Any = "auto", *, block_size: int | None = None
+        self,
+        kernel: Kernel,
+        measure: Measure,
+        inducing: str | int | ArrayLike | Solver = "auto",
+        *,
+        block_size: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(measure, Measure):
@@ -89,8 +105,10 @@ class VariationalDPP(SubsetModel):
         check_kernel(kernel, measure.dim)
         self.kernel = kernel.double()
         self.measure = measure
-        self.inducing: Solver = _solver(self, inducing)
-        self._insists = not isinstance(inducing, Solver) and not (isinstance(inducing, str) and inducing == "auto")
+        if not isinstance(inducing, Solver):
+            self._insists = not (isinstance(inducing, str) and inducing == "auto")
+            inducing = first_solver(inducing, kernel_function(self), measure)
+        self.inducing: Solver = inducing
         if block_size is not None:
             block_size = whole_number(block_size, "block_size")
             as_counting(measure, "block_size")
@@ -104,55 +122,124 @@ class VariationalDPP(SubsetModel):
         VariationalDPP.__init__(model, kernel, measure, solver)
         return model
 
-    def log_prob(self, realizations: Any, windows: Any = None) -> Bounds:
-        """Bounds (T,) on the log-likelihood of each realization.
+    def log_prob(self, realizations: Patterns | Baskets, windows: Iterable[WindowLike] | None = None) -> Bounds:
+        """Bound the log-likelihood of each realization.
 
-        Realizations are (n, d) points, or item indices or ids under a counting measure, of any sizes.
-        Continuous likelihoods are densities with respect to Lebesgue measure. A repeated point has likelihood zero.
-        With ``windows``, one for each pattern, a pattern's model is this one :meth:`restricted` to its window.
-        If the model :attr:`is_estimate`, the result is an ``Estimate``, whose ends are not guaranteed.
+        For points, the likelihood is a density with respect to Lebesgue measure. A pattern with a repeated point has
+        the log-likelihood −inf.
+
+        Args:
+            realizations: A list of T patterns, each of shape (n, d) with its own n. Under a `CountingMeasure`, a list
+                of T subsets, each a list of item indices or ids. For a single one, write `[points]`.
+            windows: The window in which each pattern was observed. Each pattern is then scored under
+                `restricted(window)`. None means the measure's window for all.
+
+        Returns:
+            Bounds of shape (T,), with gradients. If the model `is_estimate`, an `Estimate`, whose ends are not
+            guaranteed.
+
+        Raises:
+            InputError: A realization has the wrong shape, a point outside its window, or an unknown or repeated item.
+            MemoryLimitError: The realizations are too large to score together.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
+            >>> bounds = model.log_prob([[1.0, 3.5], []])
+            >>> [round(value, 2) for value in bounds.lower.tolist()], bool(bounds.gap.max() < 1e-4)
+            ([-3.35, -2.9], True)
         """
-        kernel, realizations = kernel_function(self), self.measure.check(realizations)
-        windows = checked_windows(self, realizations, windows)
-        solver = in_windows(self, windows or None).inducing
-        numerator = solver.numerator(kernel, self.measure, realizations)
-        normalizer = solver(kernel, self.measure).log_dets() if windows else _log_normalizer(self, kernel)
+        kernel, measure, checked = kernel_function(self), self.measure, self.measure.check(realizations)
+        own = checked_windows(self, checked, windows)
+        solver = in_windows(self, own or None).inducing
+        numerator = solver.numerator(kernel, measure, checked)
+        normalizer = solver(kernel, measure).log_dets() if own else log_normalizer(self, solver, kernel, measure)
         return labeled(self, Bounds(numerator.lower - normalizer.upper, numerator.upper - normalizer.lower))
 
-    def forward(self, realizations: Any) -> Bounds:
+    def forward(self, realizations: Patterns | Baskets) -> Bounds:
         return self.log_prob(realizations)
 
     def log_normalizer(self) -> Bounds:
-        """Bounds on log det(I + L)."""
-        return labeled(self, _log_normalizer(self, kernel_function(self)))
+        """Bound log det(I + L), the part of every log-likelihood that does not depend on the realization.
+
+        Returns:
+            Bounds on one number, with gradients. Their `gap` is what each realization adds to a fit's gap.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
+            >>> round(model.log_normalizer().upper.item(), 1)
+            2.9
+        """
+        return labeled(self, log_normalizer(self, self.inducing, kernel_function(self), self.measure))
 
     def expected_size(self) -> Bounds:
-        """Bounds on the mean number of points in a realization."""
+        """Bound the mean number of points or items in a realization. Repulsion keeps it below the trace of L.
+
+        Returns:
+            Bounds on one number, with gradients.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
+            >>> round(model.expected_size().upper.item(), 1)
+            2.2
+        """
         return labeled(self, self.inducing(kernel_function(self), self.measure).expected_size())
 
-    def restricted(self, window: Any) -> "VariationalDPP":
-        """The L-ensemble of the same kernel and density on a part of the window. It shares this model's parameters.
+    def restricted(self, window: WindowLike) -> "VariationalDPP":
+        """Make the model of the same kernel and density on a part of the window.
 
-        That is this process given that it has no point elsewhere, which differs near the edge from a cropped draw.
+        That model is this process given that it has no point elsewhere. Near the edge, its patterns differ from
+        patterns that were drawn in the whole window and then cropped.
+
+        Args:
+            window: The part. The measure's own window, if it has one, must cover it.
+
+        Returns:
+            A model that shares this one's parameters.
+
+        Raises:
+            InputError: The window reaches beyond the model's, or the model is one of items.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
+            >>> round(model.restricted([(0, 2)]).expected_size().upper.item(), 2)
+            0.93
         """
         window, kernel = self.checked_window(window), kernel_function(self)
         solver = solver_in(window, self.inducing, kernel, self.measure)
         return VariationalDPP(self.kernel, restricted(kernel, self.measure, window)[1], solver)
 
-    def refined(self, gap: float = 1e-3, *, max_inducing: int | None = None) -> "VariationalDPP":
-        """A new module on the same kernel and measure whose ``log_normalizer().gap`` is at most ``gap``.
+    def observed_in(self, window: Window) -> "VariationalDPP":
+        return self.restricted(window)
 
-        Free points are kept and added to. If their limit is too low and the grid applies, it takes over.
-        A model that :attr:`is_estimate` gets a solver that bounds.
+    def refined(self, gap: float = 1e-3, *, max_inducing: int | None = None) -> "VariationalDPP":
+        """Make a model with a finer solver, whose bounds on the normalizer are at most `gap` apart.
+
+        Free points are kept, and more are added. If their limit is too low and the grid applies, the grid takes over.
+        A model that `is_estimate` gets a solver that gives bounds.
 
         Args:
-            gap: The widest interval to accept.
-            max_inducing: The most free points (by default 1,024, or 4,096 under a counting measure), or the
-                most along one axis of the grid (2,048, or 512 if the kernel is not Gaussian). Under a counting
-                measure, the default is not climbed to if the gap is falling too slowly to be met there.
+            gap: The widest `log_normalizer().gap` to accept.
+            max_inducing: The most free points, Fourier features, or grid points along one axis. None means 1,024 free
+                points (4,096 for items), 6,144 features (2ᵈ times as many in a uniform box), or 2,048 grid points (512
+                if the kernel is not Gaussian). On items, None also lets refinement give up once the gap falls too
+                slowly to be met within the limit.
+
+        Returns:
+            A new model that shares this one's kernel and measure.
 
         Raises:
-            GapError: The gap is out of reach. The message gives the one that was reached.
+            GapError: The gap is out of reach. The message gives the gap that was reached.
+            InputError: `gap` or `max_inducing` is not positive.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> rough = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0), inducing=3)
+            >>> [bool(each.log_normalizer().gap <= 1e-3) for each in (rough, rough.refined(1e-3))]
+            [False, True]
         """
         limit = None if max_inducing is None else whole_number(max_inducing, "max_inducing")
         model, reached = tightest(self, positive_number(gap, "gap"), limit)
@@ -167,18 +254,28 @@ class VariationalDPP(SubsetModel):
     def sample_points(
         self, n: int = 1, tolerance: float = 1e-6, generator: torch.Generator | None = None
     ) -> list[Tensor]:
-        """``n`` independent patterns under a continuous measure, as float64 points (k, d). The model is not changed.
+        """Draw independent point patterns from a model with a continuous measure.
 
-        Set-up is done once in each call, so ask for all the patterns together.
+        Each call sets its sampler up once, so ask for all the patterns together. The model is not changed.
 
         Args:
-            n: How many patterns.
+            n: How many patterns to draw.
             tolerance: The largest total variation distance between the law of a pattern and the model. Draws are
                 exact for a Gaussian kernel under a Gaussian measure, and where repulsion is rare.
-            generator: The source of randomness; by default PyTorch's global one.
+            generator: The source of randomness. None means PyTorch's global one.
+
+        Returns:
+            A list of `n` float64 tensors of shape (k, d). Each pattern has its own k.
 
         Raises:
             GapError: The tolerance is out of reach. The message names one that can be met.
+            InputError: The model is one of items, or `n` or `tolerance` is out of range.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 2), (0, 2)], mass=3.0))
+            >>> [points.shape[1] for points in model.sample_points(3)]
+            [2, 2, 2]
         """
         if self.measure.is_finite:
             raise InputError("under a CountingMeasure a draw is a set of items, not of points; call sample_indices")
@@ -191,7 +288,26 @@ class VariationalDPP(SubsetModel):
     def sample_indices(
         self, n: int = 1, tolerance: float = 1e-6, generator: torch.Generator | None = None
     ) -> list[Tensor]:
-        """``n`` independent subsets under a counting measure, as sorted item indices. See :meth:`sample_points`."""
+        """Draw independent subsets from a model with a `CountingMeasure`.
+
+        To draw subsets that must hold some items, or that have a given size, call `td.sample_conditional`.
+
+        Args:
+            n: How many subsets to draw.
+            tolerance: The largest total variation distance between the law of a subset and the model.
+            generator: The source of randomness. None means PyTorch's global one.
+
+        Returns:
+            A list of `n` tensors of sorted item indices, each of shape (k,) with its own k.
+
+        Raises:
+            InputError: The measure is continuous, or `n` or `tolerance` is out of range.
+
+        Example:
+            >>> subsets = td.LowRankDPP(10, rank=2).sample_indices(50)
+            >>> len(subsets), max(map(len, subsets)) <= 2
+            (50, True)
+        """
         if not self.measure.is_finite:
             raise InputError("under a continuous measure a draw is a set of points, not of items; call sample_points")
         count = whole_number(n, "n", minimum=0)
@@ -201,11 +317,25 @@ class VariationalDPP(SubsetModel):
 
     @torch.no_grad()
     def ensemble(self, tolerance: float = 1e-6) -> LEnsemble:
-        """The model as it now is, as a distribution over subsets to sample from and to condition. It has no gradients.
+        """Turn a model of items into a distribution over subsets, to sample from and to condition.
 
-        It is exact for a linear kernel and for up to 2,048 items. Otherwise its total variation distance from the
-        model is at most ``tolerance``; after conditioning on an event, at most that over the event's probability.
-        Where neither a low-rank factor nor the matrix fits, it is as :meth:`LEnsemble.from_kernel` gives it.
+        The distribution is exact for a linear kernel, and for up to 2,048 items. Where neither the matrix nor a
+        low-rank factor fits in memory, it is the one that `LEnsemble.from_kernel` gives.
+
+        Args:
+            tolerance: Where the distribution is not exact, its largest total variation distance from the model. After
+                you condition on an event, the distance is at most this over the event's probability.
+
+        Returns:
+            An `LEnsemble` over the N items, at the model's present parameters. It has no gradients.
+
+        Raises:
+            InputError: The measure is continuous, or `tolerance` is out of range.
+
+        Example:
+            >>> dpp = td.LowRankDPP(10, rank=3).ensemble()
+            >>> dpp.with_size(2).sample_indices(1)[0].shape
+            torch.Size([2])
         """
         measure = as_counting(self.measure, "ensemble")
         require_definite(kernel_function(self), measure)
@@ -238,17 +368,24 @@ class VariationalDPP(SubsetModel):
         return super()._why_none_follows(basket, name)
 
     def parameter_values(self) -> dict[str, Any]:
-        """The parameters as plain numbers or lists, under the names that ``result.json`` uses.
+        """Give the parameters of the measure and the kernel as plain numbers, in the data's units.
 
-        They are the measure's (``mass``, ``loc``, ``scale``) and the kernel's constrained ones, such as
-        ``lengthscale``. A name that occurs twice gets its path, as in ``kernels.0.lengthscale``.
+        Returns:
+            Numbers or lists by name, as in `result.json`. The measure gives names such as `mass`, `loc` and `trend.x`,
+            and the kernel such as `lengthscale`. A name that occurs twice gets its path, as in `kernels.0.lengthscale`.
+            The weights of networks are left out.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=1.0)).parameter_values()
+            {'mass': 1.0, 'lengthscale': 0.693...}
         """
         values = {name: getattr(self.measure, name) for name in self.measure.parameter_names}
         values |= {name: item.value for name, item in self.kernel_parameters().items()}
         return {name: value.squeeze().tolist() for name, value in values.items()}
 
     def kernel_parameters(self) -> dict[str, Constrained]:
-        """The kernel's share of :meth:`parameter_values`, with their raw parameters and constraints."""
+        """The kernel's share of `parameter_values`, with their raw parameters and constraints."""
         items = [item for item in constrained_parameters(self.kernel) if isinstance(item.owner, Kernel)]
         names = [*self.measure.parameter_names, *(item.name for item in items)]
         paths = [item.path if "." in item.path else f"kernel.{item.path}" for item in items]
@@ -263,12 +400,12 @@ class VariationalDPP(SubsetModel):
         kernel = {name: item.limits for name, item in self.kernel_parameters().items()}
         return {name: (lower, math.inf) for name, lower in lowest.items()} | kernel
 
-    def base_measure(self, window: Any = None) -> Measure:
+    def base_measure(self, window: WindowLike | None = None) -> Measure:
         if window is not None:
             raise InputError("window is for stationary models; a VariationalDPP has its measure's")
         return self.measure
 
-    def checked_window(self, window: Any = None) -> Window:
+    def checked_window(self, window: WindowLike | None = None) -> Window:
         own = as_continuous(self.measure, "a window").window
         if window is None and own is None:
             raise InputError("give the window in which the points were observed; this model has none of its own")
@@ -278,11 +415,41 @@ class VariationalDPP(SubsetModel):
         return window
 
     def simulate(
-        self, n: int, window: Any = None, generator: torch.Generator | None = None, **options: Any
+        self,
+        n: int,
+        window: WindowLike | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        tolerance: float = 1e-6,
+        **options: Any,
     ) -> list[Tensor]:
+        """Draw independent realizations, by `sample_points` or `sample_indices` as the measure requires.
+
+        Args:
+            n: How many realizations to draw.
+            window: A part of the model's window, to which each pattern is cropped. None keeps all the points.
+            generator: The source of randomness. None means PyTorch's global one.
+            tolerance: The largest total variation distance between the law of a draw and the model.
+            **options: This model has no further options, and refuses any.
+
+        Returns:
+            A list of `n` tensors: points of shape (k, d), or sorted item indices of shape (k,).
+
+        Raises:
+            GapError: The tolerance is out of reach.
+            InputError: The window reaches beyond the model's, or an option is unknown.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
+            >>> bool((torch.cat(model.simulate(20, window=[(0, 2)])) <= 2).all())
+            True
+        """
+        if options:
+            raise InputError(f"a {type(self).__name__} is simulated with no option but tolerance, not {min(options)!r}")
         part = None if window is None else self.checked_window(window)
         sample = self.sample_indices if self.measure.is_finite else self.sample_points
-        draws = sample(n, generator=generator, **options)
+        draws = sample(n, tolerance, generator)
         return draws if part is None else [points[part.contains(points)] for points in draws]
 
     def log_prior(self) -> Tensor | float:
@@ -302,19 +469,24 @@ class VariationalDPP(SubsetModel):
 
     @property
     def inducing_points(self) -> Tensor:
-        """The inducing points (m, d): the parameter itself if they are free, else the grid or all items."""
+        """The points (m, d) through which the solver sees the kernel.
+
+        Free points are the parameter itself. Otherwise these are the grid, all the items, or for Fourier features a
+        lattice of about the same resolution.
+        """
         return self.inducing.locations(kernel_function(self), self.measure)
 
     @property
     def is_estimate(self) -> bool:
-        """Whether the solver gives an ``Estimate`` in place of bounds, as after a fit to large patterns."""
+        """Whether the solver gives an `Estimate` in place of bounds, as after a fit to large patterns."""
         return self.inducing.is_estimate
 
     @property
     def method(self) -> str:
-        """How the normalizer is now integrated: "closed_form", "sum", "series", "quadrature" or "estimate".
+        """How the solver integrates at the present parameters.
 
-        The first three give bounds. Quadrature widens them by an estimate of its own error. The last is no bound.
+        `"closed_form"`, `"sum"` and `"series"` give strict bounds. `"quadrature"` widens the bounds by an estimate of
+        its own error. `"estimate"` gives no bounds.
         """
         return self.inducing.method(kernel_function(self), self.measure)
 
@@ -330,80 +502,23 @@ def labeled(model: VariationalDPP, bounds: Bounds) -> Bounds:
     return Estimate(bounds.lower, bounds.upper) if model.is_estimate else bounds
 
 
-def has_automatic_solver(model: VariationalDPP) -> bool:
-    """Whether the solver is of the kind that ``"auto"`` takes, and the user did not ask for it by name."""
-    return not model._insists and type(model.inducing) is solver_class("auto", kernel_function(model), model.measure)
-
-
 def with_bounds(model: VariationalDPP) -> VariationalDPP:
     """The model, or if it is an estimate a twin with the solver that ``"auto"`` takes."""
-    return with_inducing(model, _solver(model, "auto")) if model.is_estimate else model
-
-
-@contextmanager
-def reusing_normalizers() -> Iterator[None]:
-    """Within this block, a continuous normalizer that needs no gradient is not computed again for the same values.
-
-    That of items always is, since processes that share the items must all compute it or none.
-    """
-    token = _RECENT.set(deque(maxlen=2))
-    try:
-        yield
-    finally:
-        _RECENT.reset(token)
-
-
-def _log_normalizer(model: VariationalDPP, kernel: KernelFunction) -> Bounds:
-    if (recent := _RECENT.get()) is None or model.measure.is_finite or model.is_estimate:
-        bounds: Bounds = model.inducing(kernel, model.measure).log_det()
-        return bounds
-    parts = [model.kernel, model.measure, model.inducing]
-    values = torch.cat([value.detach().flatten().cpu() for value in model.parameters()])
-    for known_parts, known_values, bounds in () if torch.is_grad_enabled() else recent:
-        if known_parts == parts and known_values.equal(values):
-            return bounds
-    bounds = model.inducing(kernel, model.measure).log_det()
-    recent.appendleft((parts, values, Bounds(bounds.lower.detach(), bounds.upper.detach())))
-    return bounds
-
-
-def checked_windows(model: VariationalDPP, realizations: Sequence[Tensor], windows: Any) -> list[Window] | None:
-    """One for each checked realization, which it holds, and within the model's own; or None."""
-    if windows is None:
-        return None
-    measure = as_continuous(model.measure, "a window for each realization")
-    # To iterate over a GeoDataFrame would give its columns' names.
-    windows = windows if (shapes := frame_geometry(windows)) is None else shapes
-    if not isinstance(windows, Iterable) or isinstance(windows, str | Mapping):
-        raise InputError(f"windows must be a list with one for each realization, not a {type(windows).__name__}")
-    if len(given := list(windows)) != len(realizations):
-        raise InputError(f"there are {len(given)} windows for {len(realizations)} realizations; give one for each")
-    checked: dict[int, Window] = {}
-    for index, (window, points) in enumerate(zip(given, realizations, strict=True)):
-        try:
-            checked[id(window)] = checked.get(id(window)) or model.checked_window(window)
-        except InputError as error:
-            raise InputError(f"window {index}: {error}") from error
-        RestrictedMeasure(measure, checked[id(window)])._check_one(points, f"realization {index}")
-    return [checked[id(window)] for window in given]
+    if not model.is_estimate:
+        return model
+    return with_inducing(model, first_solver("auto", kernel_function(model), model.measure))
 
 
 def in_windows(model: VariationalDPP, windows: Sequence[Window] | None, parts: Any = None) -> VariationalDPP:
-    """A twin with the right total log-likelihood of one pattern in each window; see :class:`WindowSolvers`."""
+    """A twin with the right total log-likelihood of one pattern in each window; see `WindowSolvers`."""
     if windows is None:
         return model
     return with_inducing(model, WindowSolvers(model.inducing, kernel_function(model), model.measure, windows, parts))
 
 
 def without_windows(model: VariationalDPP) -> VariationalDPP:
-    """The inverse of :func:`in_windows`."""
+    """The inverse of `in_windows`."""
     return with_inducing(model, vars(model.inducing)["whole"])
-
-
-def rough_trace(model: VariationalDPP) -> Tensor:
-    """tr L, to a few digits."""
-    offsets, weights = model.measure.candidates(2048)
-    return kernel_function(model).diagonal(offsets) @ weights
 
 
 def inducing_shape(model: VariationalDPP) -> tuple[int, ...]:
@@ -439,19 +554,3 @@ def tightest(
         starts.append(ProductGrid(limit=limit))
     best, reached = refine_to(kernel, measure, starts, gap, limit, or_exact, few_points, second_order)
     return with_inducing(model, best), reached
-
-
-def _solver(model: VariationalDPP, inducing: Any) -> Solver:
-    """What the argument ``inducing`` stands for."""
-    if isinstance(inducing, Solver):
-        return inducing
-    kernel, measure = kernel_function(model), model.measure
-    if isinstance(inducing, str):
-        return solver_class(inducing, kernel, measure).start(kernel, measure)
-    if isinstance(inducing, numbers.Number):
-        count = whole_number(inducing, "the number of inducing points")
-        return FreePoints.picked(kernel, measure, count, count)
-    points = as_points(inducing, "inducing", measure.dim).to(measure.center.device)
-    if not len(points):
-        raise InputError("inducing must hold at least one point")
-    return FreePoints.at(points, kernel, measure, given=True)

@@ -18,8 +18,9 @@ from torchdpp.measures.counting import as_counting
 from torchdpp.numerics.vecchia import stepping
 from torchdpp.point_process.poisson import fit_shape_in
 from torchdpp.point_process.subsets import independent_odds
-from torchdpp.variational.model import VariationalDPP, has_automatic_solver, in_windows, kernel_function, rough_trace
+from torchdpp.variational.model import VariationalDPP, in_windows, kernel_function
 from torchdpp.variational.solvers.exact import AllItems
+from torchdpp.variational.solvers.refinement import solver_class
 from torchdpp.windows import Window
 
 # Their lengthscale is not a distance between points.
@@ -52,11 +53,22 @@ def started(model: Any, realizations: Sequence[Tensor], windows: Sequence[Window
 
 
 def started_for_good(model: Any, baskets: Sequence[Tensor]) -> Any:
-    """As :func:`started`, for a model of subsets that will not be refined. On few items, it is made exact."""
+    """As `started`, for a model of subsets that will not be refined. On few items, it is made exact."""
     model = started(model, baskets)
     if model._has_solver and model.measure.count <= _MOST_EXACT and has_automatic_solver(model):
         model.inducing = AllItems()
     return model
+
+
+def has_automatic_solver(model: VariationalDPP) -> bool:
+    """Whether the solver is of the kind that ``"auto"`` takes, and the user did not ask for it by name."""
+    return not model._insists and type(model.inducing) is solver_class("auto", kernel_function(model), model.measure)
+
+
+def rough_trace(model: VariationalDPP) -> Tensor:
+    """tr L, to a few digits."""
+    offsets, weights = model.measure.candidates(2048)
+    return kernel_function(model).diagonal(offsets) @ weights
 
 
 def _telling(model: VariationalDPP, realizations: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -94,8 +106,8 @@ def _started(
                 break
             for item in lengthscales:
                 item.assign(item.value / 2)
-    quality = getattr(model.measure, "log_quality", None)
-    if model.measure.is_finite and isinstance(quality, torch.nn.Parameter) and quality.requires_grad:
+    quality = as_counting(model.measure).log_quality if model.measure.is_finite else None
+    if isinstance(quality, torch.nn.Parameter) and quality.requires_grad:
         items = as_counting(model.measure)
         diagonal = kernel_function(model).diagonal(items.nodes().offsets)
         quality.copy_((independent_odds(items, realizations) / torch.where(diagonal > 0, diagonal, 1.0)).log() / 2)

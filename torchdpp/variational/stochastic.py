@@ -1,12 +1,14 @@
 """The bound with an explicit q(u), which minibatches of items estimate without bias."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from gpytorch import variational
 from torch import Tensor, nn
+from typing_extensions import TypeAliasType
 
+from torchdpp.aliases import ArrayLike, Baskets
 from torchdpp.errors import InputError
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import Nodes
@@ -28,56 +30,91 @@ _DISTRIBUTIONS = {
     "mean_field": variational.MeanFieldVariationalDistribution,
 }
 
+InducingDistribution = TypeAliasType(
+    "InducingDistribution",
+    Literal["natural", "tril_natural", "cholesky", "mean_field"]
+    | variational.NaturalVariationalDistribution
+    | variational.TrilNaturalVariationalDistribution
+    | variational.CholeskyVariationalDistribution
+    | variational.MeanFieldVariationalDistribution,
+)
+"""One of GPyTorch's four Gaussian variational distributions, or its name."""
+
 
 class StochasticBound(Float64Module):
-    """A lower bound on a finite model's log-likelihood that is a sum over items (Bardenet and Titsias, 3.1.1).
+    """A lower bound on the log-likelihood of subsets that a minibatch of items estimates, for your own training loop.
 
-    With f a Gaussian process of covariance L, and q(u) a distribution for its whitened values at the inducing points,
+    The bound is a sum over items (Bardenet and Titsias, 2015, Section 3.1.1). With f a Gaussian process of covariance
+    L, and q(u) a distribution for its whitened values at the inducing points,
 
         log det(I + L)  ≤  Σᵢ E_q[fᵢ²] + 2 KL(q ‖ N(0, I)).
 
-    At the best q this is the model's own bound with the trace. For b items and m points, an estimate takes
-    O(b m² + m³) time, whatever N is.
+    At the best q(u), this is the model's own lower bound without blocks. For b items and m inducing points, an
+    estimate takes O(b m² + m³) time, however many items there are.
+
+    Call `bound(subsets, items=None, generator=None)` for unbiased estimates of the bound on each of T subsets, of shape
+    (T,). The arguments `items` and `generator` are those of `log_normalizer`.
 
     Args:
-        model: A model under a ``CountingMeasure``, with free inducing points or a linear kernel. It is shared,
-            not copied, and is what you keep after training.
-        distribution: ``"natural"`` or ``"tril_natural"``, to be trained by ``gpytorch.optim.NGD``; ``"cholesky"``
-            or ``"mean_field"``, for any optimizer; or one of those four GPyTorch distributions itself.
+        model: A model with a `CountingMeasure`, and with free inducing points or a linear kernel. It is shared, not
+            copied. After training, only the model needs saving.
+        distribution: The form of q(u). Train `"natural"` or `"tril_natural"` with `gpytorch.optim.NGD`, and
+            `"cholesky"` or `"mean_field"` with any optimizer. A mean field gives a looser bound. You may also pass
+            an instance of the GPyTorch class, of shape (m,).
+
+    Raises:
+        InputError: The model is not one of items or has no inducing points, or the distribution does not suit it.
 
     Example:
-        >>> bound = td.StochasticBound(model).initialize()
-        >>> natural = gpytorch.optim.NGD(bound.variational_parameters(), num_data=1, lr=0.05)
-        >>> adam = torch.optim.Adam(bound.hyperparameters(), lr=0.02)
-        >>> loss = -bound(baskets, items=1024).mean()
+        >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4)).initialize()
+        >>> estimates = bound([[0, 5], [7]], items=32)
+        >>> (-estimates.mean()).backward()
+        >>> estimates.shape, bound.model.embeddings.grad.shape
+        (torch.Size([2]), torch.Size([100, 4]))
     """
 
-    def __init__(self, model: VariationalDPP, distribution: Any = "natural") -> None:
+    def __init__(self, model: VariationalDPP, distribution: InducingDistribution = "natural") -> None:
         super().__init__()
         if not isinstance(model, VariationalDPP) or not model.measure.is_finite:
             raise InputError("minibatches of items need a VariationalDPP under a CountingMeasure")
         size = inducing_shape(model)[0] or kernel_function(model).rank
         if size is None:
             raise InputError("minibatches of items need inducing points, and this model has inducing='exact'")
-        if type(distribution) not in _DISTRIBUTIONS.values():
-            distribution = _DISTRIBUTIONS[one_of(distribution, "distribution", list(_DISTRIBUTIONS))](size)
-        if distribution.shape() != (size,):
-            raise InputError(f"the distribution must have shape ({size},), not {tuple(distribution.shape())}")
+        q: Any = distribution
+        if type(q) not in _DISTRIBUTIONS.values():
+            q = _DISTRIBUTIONS[one_of(q, "distribution", list(_DISTRIBUTIONS))](size)
+        if q.shape() != (size,):
+            raise InputError(f"the distribution must have shape ({size},), not {tuple(q.shape())}")
         self.model = model
-        self.distribution = distribution.to(model.measure.center.device, torch.float64)
+        self.distribution = q.to(model.measure.center.device, torch.float64)
 
-    def forward(self, realizations: Any, items: Any = None, *, generator: torch.Generator | None = None) -> Tensor:
-        """Estimates (T,) of the lower bound on each realization's log-likelihood. See :meth:`log_normalizer`."""
+    def forward(
+        self, realizations: Baskets, items: int | ArrayLike | None = None, *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Estimates (T,) of the lower bound on each realization's log-likelihood. See `log_normalizer`."""
         numerator = log_numerator(kernel_function(self.model), self._measure, realizations)
         return numerator.lower - self.log_normalizer(items, generator=generator)
 
-    def log_normalizer(self, items: Any = None, *, generator: torch.Generator | None = None) -> Tensor:
-        """An estimate of the upper bound on log det(I + L). It and its gradient are unbiased.
+    def log_normalizer(
+        self, items: int | ArrayLike | None = None, *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Estimate the upper bound on log det(I + L) from some of the items.
 
         Args:
-            items: How many items to draw; or indices that were drawn uniformly, with or without replacement.
-                With None it takes all items, and is the bound itself.
-            generator: For the draw; by default PyTorch's global one.
+            items: How many items to draw. Or indices (b,) that you drew uniformly, with or without replacement. None
+                takes all items, and gives the bound itself.
+            generator: The source of randomness for the draw. None means PyTorch's global one.
+
+        Returns:
+            One number. The number and its gradient are both unbiased.
+
+        Raises:
+            InputError: `items` is empty, or holds an index that is out of range.
+
+        Example:
+            >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4)).initialize()
+            >>> torch.isclose(bound.log_normalizer(), bound.model.log_normalizer().upper)
+            tensor(True)
         """
         kernel = kernel_function(self.model)
         rows_of = _Rows(self.model, kernel)
@@ -94,10 +131,29 @@ class StochasticBound(Float64Module):
         return squares + change.trace() - log_det_from_factor(root)
 
     @torch.no_grad()
-    def initialize(self, items: Any = None, *, generator: torch.Generator | None = None) -> "StochasticBound":
-        """Set q(u) to the best for the present parameters: on all items, in O(N m²), or on some. Returns self.
+    def initialize(
+        self, items: int | ArrayLike | None = None, *, generator: torch.Generator | None = None
+    ) -> "StochasticBound":
+        """Set q(u) to the best one for the model's present parameters.
 
-        Until then it is the prior, whose bound is tr L.
+        Until this is called, q(u) is the prior, and the bound on the normalizer is the trace of L.
+
+        Args:
+            items: How many items to draw for this, or indices (b,) that you drew uniformly. None takes all N items,
+                in O(N m²) time.
+            generator: The source of randomness for the draw. None means PyTorch's global one.
+
+        Returns:
+            This bound itself.
+
+        Raises:
+            InputError: `items` is empty, or holds an index that is out of range.
+
+        Example:
+            >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4))
+            >>> before = bound.log_normalizer()
+            >>> bound.initialize().log_normalizer() < before
+            tensor(True)
         """
         rows_of = _Rows(self.model, kernel_function(self.model))
 
@@ -124,11 +180,32 @@ class StochasticBound(Float64Module):
         return self
 
     def variational_parameters(self) -> Iterator[nn.Parameter]:
-        """Those of q(u). For the loss ``-bound(...).mean()``, NGD with ``num_data=1, lr=0.5`` takes a full step."""
+        """Give the parameters of q(u), for an optimizer of their own.
+
+        For the loss `-bound(...).mean()`, `NGD` with `num_data=1` and `lr=0.5` takes a full natural step. Do not
+        exceed that rate.
+
+        Returns:
+            An iterator over the parameters.
+
+        Example:
+            >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4))
+            >>> [tuple(parameter.shape) for parameter in bound.variational_parameters()]
+            [(4,), (4, 4)]
+        """
         return self.distribution.parameters()
 
     def hyperparameters(self) -> Iterator[nn.Parameter]:
-        """The model's, its inducing points among them."""
+        """Give the model's parameters, including its inducing points, for an optimizer such as Adam.
+
+        Returns:
+            An iterator over the parameters.
+
+        Example:
+            >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4))
+            >>> any(parameter is bound.model.embeddings for parameter in bound.hyperparameters())
+            True
+        """
         return self.model.parameters()
 
     @property

@@ -20,7 +20,7 @@ from torchdpp.variational.solvers.windowed import window_digests
 
 @dataclass
 class DistributedRounds(Rounds):
-    """Rank 0 uses this as it would :class:`Rounds`, while every other rank is in :meth:`follow`."""
+    """Rank 0 uses this as it would `Rounds`, while every other rank is in `follow`."""
 
     group: ProcessGroup
     gigabytes: float = field(default_factory=lambda: affordable_floats() * 8 / 1e9)

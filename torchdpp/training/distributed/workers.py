@@ -53,7 +53,7 @@ class Workers:
                 )
 
     def send(self, message: bytes, ranks: Sequence[int]) -> None:
-        """Send what :func:`packed` made."""
+        """Send what `packed` made."""
         for rank in ranks:
             pipe: Any = self.processes[rank].stdin
             pickle.dump(message, pipe)

@@ -20,13 +20,29 @@ from torchdpp.variational.solvers.normalizer import Normalizer
 
 
 class Solver(nn.Module, Storable, ABC):
-    """A way to bound log det(I + L). A model keeps its solver as ``model.inducing``.
+    """The base class of ways to bound the normalizer, log det(I + L). A model keeps its solver as `model.inducing`.
 
-    A subclass writes :meth:`normalizer`, and :meth:`refine` if it can be made more accurate. If it names its ``kind``,
-    that name serves as ``inducing=`` and as a posterior's ``method=``, and it is saved with its ``settings()``.
+    A subclass must write `normalizer(kernel, measure)`. That method returns an object with two methods, `log_det()` and
+    `expected_size()`. Each returns `Bounds` on one number, with gradients. All else is optional:
 
-    The methods take the model's ``measure``, and its ``kernel`` as a function of two sets of offsets from the
-    measure's center. A ``limit`` is the most inducing points, or the most along an axis; None is the default one.
+    - Write `refine` if the solver can be made more accurate. Fits and `model.refined` call it until the gap is met.
+    - Set `kind` to a name, which then serves as a model's `inducing=` and as a posterior's `method=`. To be saved, a
+      solver needs that name, and `settings()` must return the arguments of its constructor as a dictionary.
+    - Write the class method `applies(kernel, measure)` if the solver suits only some models, and set `needs` to a
+      phrase that says which.
+    - Write the class method `cost(kernel, measure)` if `"auto"` may choose the solver. The lowest cost wins.
+    - Set `is_estimate = True` if the interval is not guaranteed. Results are then labeled, and no chain uses them.
+
+    In every method, `measure` is the model's measure, and `measure.nodes()` gives a finite one's offsets and weights.
+    An offset is a point less the measure's center. `kernel(left, right)` gives the matrix (n, m) between offsets of
+    shapes (n, d) and (m, d), and `kernel.diagonal(offsets)` gives its diagonal (n,). The manual's page on the
+    architecture has a whole subclass.
+
+    Example:
+        >>> from gpytorch.kernels import RBFKernel
+        >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
+        >>> isinstance(model.inducing, td.Solver), model.inducing.kind
+        (True, 'grid')
     """
 
     kinds: ClassVar[dict[str, Any]] = {}
@@ -74,11 +90,28 @@ class Solver(nn.Module, Storable, ABC):
         return self.normalizer(kernel, measure)
 
     def refine(
-        self, kernel: KernelFunction, measure: Measure, gap: float, limit: int | None, now: Any = None
+        self, kernel: KernelFunction, measure: Measure, gap: float, limit: int | None, now: Normalizer | None = None
     ) -> "Solver | None":
-        """The next solver to try on the way to ``gap``, or None if there is no finer one within the limit.
+        """Make the next solver to try on the way to a gap. Leave this solver as it is.
 
-        ``now`` is this one's normalizer, if the caller has it.
+        Args:
+            kernel: The model's kernel, as a function of offsets.
+            measure: The model's measure.
+            gap: The width that the caller wants for the bounds on log det(I + L). One call need not reach it.
+            limit: The most inducing points, or the most along one axis. None means the solver's default.
+            now: What this solver's `normalizer` returned, if the caller has it at hand.
+
+        Returns:
+            A finer solver, or None if there is none within the limit. The base class always returns None.
+
+        Raises:
+            MemoryLimitError: A finer solver would not fit. The caller then keeps the best one so far.
+
+        Example:
+            >>> from gpytorch.kernels import RBFKernel
+            >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]), inducing=3)
+            >>> len(model.refined(1e-3).inducing_points) > 3  # `refined` calls `refine` until the gap is met
+            True
         """
         return None
 
@@ -136,11 +169,42 @@ class Solver(nn.Module, Storable, ABC):
         return (len(self.locations(kernel, measure)),)
 
     def method(self, kernel: KernelFunction, measure: Measure) -> str:
-        """How it integrates; see :attr:`VariationalDPP.method`."""
+        """Say how the solver integrates, which a model reports as `model.method`.
+
+        Args:
+            kernel: The model's kernel, as a function of offsets.
+            measure: The model's measure.
+
+        Returns:
+            `"closed_form"`, `"sum"`, `"series"`, `"quadrature"` or `"estimate"`. The base class says `"sum"` for items
+            and `"quadrature"` for points.
+
+        Raises:
+            InputError: A subclass evaluates the kernel for its answer, and the values are not finite.
+
+        Example:
+            >>> td.LowRankDPP(10, rank=2).method
+            'sum'
+        """
         return "sum" if measure.is_finite else "quadrature"
 
     def summary(self, kernel: KernelFunction, measure: Measure) -> str:
-        """Completes the sentence "the bounds were made with …"."""
+        """Describe the solver in a few words, for messages and reports.
+
+        Args:
+            kernel: The model's kernel, as a function of offsets.
+            measure: The model's measure.
+
+        Returns:
+            Words that complete "the bounds were made with …". The base class names the solver's `kind`.
+
+        Raises:
+            InputError: A subclass evaluates the kernel for its answer, and the values are not finite.
+
+        Example:
+            >>> td.fit(td.LowRankDPP(1, rank=1), [[0], []]).message
+            'converged in ... epochs, with the exact normalizer'
+        """
         return f"the solver {self.kind or type(self).__name__}"
 
 

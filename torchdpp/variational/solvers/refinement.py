@@ -1,6 +1,7 @@
 """Which solver a model starts with, and refining it until a gap is met or is seen to be out of reach."""
 
 import math
+import numbers
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,8 +9,10 @@ from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import Measure
 from torchdpp.measures.counting import as_counting
+from torchdpp.numerics.inputs import as_points, whole_number
 from torchdpp.variational.solvers.base import Solver
 from torchdpp.variational.solvers.exact import AllItems
+from torchdpp.variational.solvers.free import FreePoints
 from torchdpp.variational.solvers.normalizer import NOT_FINITE
 from torchdpp.variational.solvers.pairs import PassCost
 
@@ -32,6 +35,19 @@ def solver_class(name: str, kernel: KernelFunction, measure: Measure, option: st
     if not kinds[name].applies(kernel, measure):
         raise InputError(f"{option}={name!r} needs {kinds[name].needs}")
     return kinds[name]
+
+
+def first_solver(inducing: Any, kernel: KernelFunction, measure: Measure) -> Solver:
+    """The solver that a name, a count or coordinates stand for, as a model's argument ``inducing``."""
+    if isinstance(inducing, str):
+        return solver_class(inducing, kernel, measure).start(kernel, measure)
+    if isinstance(inducing, numbers.Number):
+        count = whole_number(inducing, "the number of inducing points")
+        return FreePoints.picked(kernel, measure, count, count)
+    points = as_points(inducing, "inducing", measure.dim).to(measure.center.device)
+    if not len(points):
+        raise InputError("inducing must hold at least one point")
+    return FreePoints.at(points, kernel, measure, given=True)
 
 
 def refine_to(

@@ -161,7 +161,7 @@ class Torus:
         return waves
 
     def _product_trace(self, left: Tensor, right: Tensor) -> Tensor:
-        """Σ sₖ tₗ |μ̂(k − l)|² from two :meth:`_waves`, over the differences at hand. Within a ball, those are all."""
+        """Σ sₖ tₗ |μ̂(k − l)|² from two `_waves`, over the differences at hand. Within a ball, those are all."""
         pairs = torch.fft.irfftn(left * right, self._padded)
         return (pairs[tuple(slice(half, 3 * half + 1) for half in self.halves)] * self._power).sum()
 
