@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-all lint format benchmark
+.PHONY: demo test test-all lint format docs benchmark
 
 demo: $(VENV)/.installed
 	@if [ -e outputs/demo ]; then \
@@ -27,6 +27,9 @@ lint: $(VENV)/.installed-dev
 format: $(VENV)/.installed-dev
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
+
+docs: $(VENV)/.installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python tools/site/build.py
 
 benchmark: | $(BIN)/python
 	$(INSTALL) '.[benchmark]'
