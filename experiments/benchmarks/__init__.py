@@ -23,4 +23,6 @@ GROUPS = (
     "baskets",
     "fits",
     "growth",
+    "growth_in_windows",
+    "growth_of_items",
 )

@@ -9,6 +9,7 @@ from . import GROUPS, PAGE
 from .page import write_part
 from .records import tables
 from .running import in_new_process, run_group
+from .summary import draw_summary
 
 
 def main() -> int:
@@ -37,6 +38,7 @@ def main() -> int:
             continue
         write_part(options.page, group, tables(records) + apart)
         faults += [f"missed: {' | '.join(record.cells())}" for record in records if not record.met]
+    draw_summary(options.page)
     print(f"\nWrote {options.page}", *faults, sep="\n")
     return int(bool(faults))
 

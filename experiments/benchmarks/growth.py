@@ -134,12 +134,15 @@ def paths(folder: Path) -> list[tuple[str, int, Callable[[int], Work], float, fl
     ]
 
 
+def grown(name: str, usual: int, make: Callable[[int], Work], time_factor: float, memory_factor: float) -> Growth:
+    small, large = make(usual), make(10 * usual)
+    (took,) = in_turns(small, rounds=3)
+    peaks = peak(small), peak(large)
+    times = took, min(seconds(large) for _ in range(1 if took > 0.3 else 3))
+    return Growth(name.format(f"{usual:,} → {10 * usual:,}"), times, peaks, time_factor, memory_factor)
+
+
 def run() -> Iterator[Record]:
     one_thread()
     with tempfile.TemporaryDirectory() as folder:
-        for name, usual, make, time_factor, memory_factor in paths(Path(folder)):
-            small, large = make(usual), make(10 * usual)
-            (took,) = in_turns(small, rounds=3)
-            peaks = peak(small), peak(large)
-            times = took, min(seconds(large) for _ in range(1 if took > 0.3 else 3))
-            yield Growth(name.format(f"{usual:,} → {10 * usual:,}"), times, peaks, time_factor, memory_factor)
+        yield from (grown(*path) for path in paths(Path(folder)))

@@ -121,5 +121,6 @@ def compared(
     dtype: torch.dtype = torch.float64,
 ) -> Comparison:
     """A row. ``unseen`` is the operations that the method needs in NumPy or Numba, which no counter sees."""
-    share = (used.operations + unseen) / took / machine_rate(rate, torch.get_num_threads(), dtype)
-    return Comparison(case, method, took, used.peak, share, rate, *(peer or (None, None)), target)
+    threads = torch.get_num_threads()
+    share = (used.operations + unseen) / took / machine_rate(rate, threads, dtype)
+    return Comparison(case, method, took, used.peak, share, rate, *(peer or (None, None)), target, threads)

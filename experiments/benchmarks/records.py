@@ -14,7 +14,10 @@ LEAST_BYTES = 1e6
 class Comparison:
     """One case beside its peer. ``target`` is the least ratio of the peer's time to ours."""
 
-    HEADER: ClassVar = ("Case", "Method", "torchdpp", "Peer", "Times faster", "Target", "Peak memory", "Share of rate")
+    HEADER: ClassVar = (
+        *("Case", "Method", "Threads", "torchdpp", "Peer"),
+        *("Times faster", "Target", "Peak memory", "Share of rate"),
+    )
 
     case: str
     method: str
@@ -25,6 +28,7 @@ class Comparison:
     peer: str | None = None
     peer_seconds: float | None = None
     target: float | None = None
+    threads: int = 1
 
     @property
     def met(self) -> bool:
@@ -37,7 +41,35 @@ class Comparison:
             ratio += " (a loss)" * (self.peer_seconds < self.seconds)
         target = "" if self.target is None else _verdict(rounded(self.target), self.met)
         share = f"{rounded(100 * self.share)}% {self.rate}"
-        return [self.case, self.method, duration(self.seconds), peer, ratio, target, size(self.peak), share]
+        ours = [self.case, self.method, str(self.threads), duration(self.seconds)]
+        return [*ours, peer, ratio, target, size(self.peak), share]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Several comparisons with one peer and one target, as one line. Each of them must meet the target."""
+
+    HEADER: ClassVar = ("Case", "Threads", "torchdpp", "Times faster", "Target", "Closest to the peer")
+
+    case: str
+    members: tuple[Comparison, ...]
+
+    @property
+    def met(self) -> bool:
+        return all(member.met for member in self.members)
+
+    def cells(self) -> list[str]:
+        times = [member.seconds for member in self.members]
+        ratios = [member.peer_seconds / member.seconds for member in self.members]
+        closest = self.members[ratios.index(min(ratios))]
+        return [
+            self.case,
+            str(closest.threads),
+            f"{duration(min(times))} to {duration(max(times))}",
+            f"{rounded(min(ratios))}{' (a loss)' * (min(ratios) < 1)} to {rounded(max(ratios))}",
+            _verdict(rounded(closest.target), self.met),
+            closest.case,
+        ]
 
 
 @dataclass(frozen=True)
@@ -93,13 +125,13 @@ class Growth:
         ]
 
 
-Record = Comparison | Figure | Growth
+Record = Comparison | Spread | Figure | Growth
 
 
 def tables(records: list[Record]) -> str:
     """In Markdown, one for each kind of record."""
     parts = []
-    for kind in (Comparison, Growth, Figure):
+    for kind in (Comparison, Spread, Growth, Figure):
         if rows := [record.cells() for record in records if isinstance(record, kind)]:
             header, *lines = (f"| {' | '.join(cells)} |" for cells in (kind.HEADER, *rows))
             parts.append("\n".join([header, "|---" * len(kind.HEADER) + "|", *lines]))

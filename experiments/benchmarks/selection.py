@@ -88,7 +88,7 @@ def numpy_loop(features: np.ndarray, k: int, lengthscale: float) -> list[int]:
     return picks
 
 
-def under_a_kernel(threads: str) -> Iterator[Record]:
+def under_a_kernel() -> Iterator[Record]:
     """On a sphere all items gain nearly the same, which leaves laziness least to skip."""
     items, columns, k = UNDER_A_KERNEL
     normal = np.random.default_rng(0).standard_normal((items, columns), np.float32)
@@ -101,7 +101,7 @@ def under_a_kernel(threads: str) -> Iterator[Record]:
             partial(numpy_loop, features, k, float(lengthscale)),
         )
         used, (took, peer) = footprint(ours), in_turns(ours, theirs, rounds=3, warm=False)
-        case = f"Gaussian kernel, {name}: {items:,} → {k}, {threads}"
+        case = f"Gaussian kernel, {name}: {items:,} → {k}"
         yield compared(case, "lazy by blocks", took, used, ("float32 NumPy", peer), target)
 
 
@@ -119,7 +119,7 @@ def beside_pyversity(threads: str, only_long: bool) -> Iterator[Record]:
             # Any method needs each item's length, and the picks' products with each other.
             least = math.prod(batch) * DIM * (2 * items + k**2)
             yield compared(
-                f"{name}: {''.join(f'{count} × ' for count in batch)}{items:,} → {k}, {threads}",
+                f"{name}: {''.join(f'{count} × ' for count in batch)}{items:,} → {k}",
                 "lazy greedy",
                 took,
                 footprint(ours)._replace(operations=least),
@@ -136,17 +136,15 @@ def run() -> Iterator[Record]:
     # The default comes first, since one thread cannot be undone.
     if (threads := torch.get_num_threads()) > 1:
         yield from beside_pyversity(f"{threads} threads", only_long=True)
-        yield from under_a_kernel(f"{threads} threads")
+        yield from under_a_kernel()
     one_thread()
     yield from beside_pyversity("1 thread", only_long=False)
-    yield from under_a_kernel("1 thread")
+    yield from under_a_kernel()
     features, scores = candidates("random", (), 100)
     ours, theirs = calls(np.tile(features[:5], (20, 1)), scores, 10, 0.5)
     took, peer = in_turns(ours, theirs)
     used = footprint(ours)._replace(operations=DIM * (2 * 100 + 10**2))
-    yield compared(
-        "5 distinct rows: 100 → 10, 1 thread", "and the fill", took, used, ("pyversity", peer), dtype=torch.float32
-    )
+    yield compared("5 distinct rows: 100 → 10", "and the fill", took, used, ("pyversity", peer), dtype=torch.float32)
     compiling, cached = first_calls()
     yield Figure("Seconds of the first call after installing, which compiles", compiling)
     yield Figure("Seconds of the first call in a later process", cached)

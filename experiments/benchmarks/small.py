@@ -1,5 +1,6 @@
 """Draws from 10 to 500 items beside DPPy's default sampler, where overhead decides."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stdout
 from typing import Any, NamedTuple
@@ -9,24 +10,21 @@ import torch
 from dppy.finite_dpps import FiniteDPP
 
 import torchdpp as td
-from torchdpp.finite.dense import FEW_ITEMS
 
-from . import operations
-from .measuring import compared, footprint, in_turns
-from .records import Record
-from .samplers import draw_operations, gaussian_kernel
+from .measuring import Footprint, compared, in_turns
+from .records import Comparison, Record, Spread
+from .samplers import gaussian_kernel
 
 # Items, and the size of a draw.
 SIZES = {10: 3, 30: 5, 60: 8, 100: 10, 200: 14, 500: 20}
 
 
 class Kind(NamedTuple):
-    """How each library makes the DPP, its fixed size if any, and the operations of our set-up outside PyTorch."""
+    """How each library makes the DPP, and its fixed size if it has one."""
 
     ours: Callable[[], Any]
     peer: Callable[[], FiniteDPP]
     size: int | None = None
-    unseen: float = 0
 
 
 def kinds(items: int, size: int) -> dict[str, Kind]:
@@ -36,32 +34,21 @@ def kinds(items: int, size: int) -> dict[str, Kind]:
     basis = torch.linalg.qr(F[:, :size]).Q
     P = basis @ basis.T
     dense, marginal, factor, projection = L.numpy(), K.numpy(), F.numpy().T, P.numpy()
-    dual = 4 * F.numel() * F.shape[1] + operations.eigh(F.shape[1]) if F.numel() <= 4096 else 0
-    # Larger kernels are thinned, unless the size is fixed.
-    eigh = operations.eigh(items)
-    unless_thinned = eigh if items <= FEW_ITEMS else 0
     return {
-        "L": Kind(lambda: td.LEnsemble(L), lambda: FiniteDPP("likelihood", L=dense), unseen=unless_thinned),
-        "L, fixed size": Kind(lambda: td.FixedSizeDPP(L, size), lambda: FiniteDPP("likelihood", L=dense), size, eigh),
-        "K": Kind(lambda: td.MarginalDPP(K), lambda: FiniteDPP("correlation", K=marginal), unseen=unless_thinned),
-        "Projection": Kind(
-            lambda: td.MarginalDPP(P),
-            lambda: FiniteDPP("correlation", projection=True, K=projection),
-            unseen=items * size * (2 * items + 3 * size),
-        ),
-        "Features": Kind(
-            lambda: td.LEnsemble.from_features(F), lambda: FiniteDPP("likelihood", L_gram_factor=factor), unseen=dual
-        ),
+        "L": Kind(lambda: td.LEnsemble(L), lambda: FiniteDPP("likelihood", L=dense)),
+        "L, fixed size": Kind(lambda: td.FixedSizeDPP(L, size), lambda: FiniteDPP("likelihood", L=dense), size),
+        "K": Kind(lambda: td.MarginalDPP(K), lambda: FiniteDPP("correlation", K=marginal)),
+        "Projection": Kind(lambda: td.MarginalDPP(P), lambda: FiniteDPP("correlation", projection=True, K=projection)),
+        "Features": Kind(lambda: td.LEnsemble.from_features(F), lambda: FiniteDPP("likelihood", L_gram_factor=factor)),
         "Features, fixed size": Kind(
             lambda: td.LEnsemble.from_features(F).with_size(size),
             lambda: FiniteDPP("likelihood", L_gram_factor=factor),
             size,
-            dual,
         ),
     }
 
 
-def first_and_later(name: str, kind: Kind, items: int, size: int) -> Iterator[Record]:
+def first_and_later(name: str, kind: Kind, size: int) -> Iterator[Comparison]:
     state = np.random.RandomState(0)
 
     def peer_draw(dpp: FiniteDPP) -> object:
@@ -69,17 +56,18 @@ def first_and_later(name: str, kind: Kind, items: int, size: int) -> Iterator[Re
 
     with redirect_stdout(None):
         dpp, made = kind.ours(), kind.peer()
-    method = dpp._sampler(0).best_method(1)
-    drawing = draw_operations(method, items, size)
-    for when, ours, theirs, unseen in (
-        ("first", lambda: kind.ours().sample_indices(), lambda: peer_draw(kind.peer()), kind.unseen + drawing),
-        ("later", dpp.sample_indices, lambda: peer_draw(made), drawing),
+    for ours, theirs in (
+        (lambda: kind.ours().sample_indices(), lambda: peer_draw(kind.peer())),
+        (dpp.sample_indices, lambda: peer_draw(made)),
     ):
         took, peer = in_turns(ours, theirs, rounds=21)
-        yield compared(f"N = {items}, {name}: {when}", method, took, footprint(ours), ("DPPy", peer), 1, unseen=unseen)
+        yield compared(name, "auto", took, Footprint(math.nan, 0), ("DPPy", peer), 1)
 
 
 def run() -> Iterator[Record]:
     for items, size in SIZES.items():
-        for name, kind in kinds(items, size).items():
-            yield from first_and_later(name, kind, items, size)
+        firsts, laters = zip(
+            *(first_and_later(name, kind, size) for name, kind in kinds(items, size).items()), strict=True
+        )
+        yield Spread(f"{items} items: first", firsts)
+        yield Spread(f"{items} items: later", laters)

@@ -46,9 +46,26 @@ def test_losses_and_misses_stand_in_the_tables(module):
     ]
     assert [record.met for record in found] == [True, False, True, False, False, False, False]
     text = records.tables(found)
-    assert "| Won | a | 2 µs | peer: 30 ms | 15,000 | 10 | < 1 MB | 50% product |" in text
-    assert "| Lost | b | 2 s | peer: 500 ms | 0.25 (a loss) | **1: missed** | 3 GB | 0.1% Cholesky |" in text
+    assert "| Won | a | 1 | 2 µs | peer: 30 ms | 15,000 | 10 | < 1 MB | 50% product |" in text
+    assert "| Lost | b | 1 | 2 s | peer: 500 ms | 0.25 (a loss) | **1: missed** | 3 GB | 0.1% Cholesky |" in text
     assert "peer: not run" in text and text.count("missed") == 5
+
+
+def test_a_spread_misses_if_any_of_its_cases_does(module):
+    records = module("records")
+    fast, slow = (
+        records.Comparison(name, "", took, 0, 0, "", "peer", 0.01, 1) for name, took in (("L", 1e-3), ("K", 0.02))
+    )
+    assert records.Spread("Both fast", (fast, fast)).met and not records.Spread("One slow", (fast, slow)).met
+    line = "| One slow | 1 | 1 ms to 20 ms | 0.5 (a loss) to 10 | **1: missed** | K |"
+    assert line in records.tables([records.Spread("One slow", (fast, slow))])
+
+
+def test_every_headline_finds_its_row_and_losses_are_among_them(module):
+    summary = module("summary")
+    bars = summary.bars(module().PAGE.read_text(encoding="utf-8"))
+    assert {label for label, *_ in bars} == {label for label, *_ in summary.HEADLINES}
+    assert all("thread" in peer for _, peer, _ in bars) and min(ratio for *_, ratio in bars) < 1
 
 
 def test_a_run_rewrites_its_own_parts_and_fails_on_a_miss_or_a_crash(module, monkeypatch, tmp_path, capsys):
