@@ -46,7 +46,7 @@ def test_nothing_is_exported_without_being_pinned():
 
 if __name__ == "__main__":
     # The members that the manual names. A class's others serve the package itself.
-    pages = {ROOT / "README.md", *ROOT.glob("docs/*.md")} - {ROOT / "docs" / "architecture.md"}
+    pages = {ROOT / "README.md", *ROOT.glob("docs/**/*.md")} - {ROOT / "docs" / "architecture.md"}
     manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     by_chance = {"backward", "description", "forward", "locations", "mixed", "nodes", "sampler", "start"}
     by_chance |= {"block_size", "estimate", "fit_poisson", "outline", "second_order"}

@@ -117,6 +117,4 @@ def test_the_examples_in_docstrings_run(module):
             tried += runner.run(example, out=report.append).attempted
     plt.close("all")
     assert not report, "".join(report)
-    assert tried == inspect.getsource(module).count(">>> "), (
-        "an example was skipped or not found"
-    )
+    assert tried == inspect.getsource(module).count(">>> "), "an example was skipped or not found"

@@ -22,6 +22,22 @@ def check_caveolae(names):
     assert names["result"].model.parameter_values() == pytest.approx({"mass": 193.68, "lengthscale": 13.8613}, rel=1e-4)
 
 
+def check_readme(names):
+    check_caveolae(names)
+    assert names["result"].repulsion and len(names["data"].realizations[0]) == 138
+    assert names["items"][names["shop"].next_item_log_prob(["bread"]).argmax()] == "butter"
+
+
+def check_concepts(names):
+    def spacing(picks):
+        return torch.cdist(*2 * [names["places"][picks]]).topk(2, largest=False).values[:, 1].mean()
+
+    assert spacing(names["diverse"]) > 1.25 * spacing(names["at_random"])
+    # det(L + I) = 2 · (4 − 0.81)
+    assert names["dpp"].log_prob(torch.tensor([1, 1, 0])).exp() == pytest.approx(0.19 / 6.38, rel=1e-5)
+    assert names["bounds"].gap < 1e-3
+
+
 def check_fitting(names):
     check_caveolae(names)
     assert names["shop"].measure.ids[names["scores"].argmax()] == "milk"
@@ -64,9 +80,10 @@ def check_architecture(names):
 
 
 CHECKS = {
-    "README.md": check_caveolae,
+    "README.md": check_readme,
     "architecture.md": check_architecture,
     "commands.md": check_commands,
+    "concepts.md": check_concepts,
     "fitting.md": check_fitting,
     "sampling.md": check_sampling,
     "spatial.md": check_spatial,
@@ -111,10 +128,12 @@ def test_every_tutorial_has_a_test_of_its_own(page):
     assert page.name in read(Path(__file__).with_name(f"test_{page.stem.replace('-', '_')}_tutorial.py"))
 
 
-def test_the_readme_lists_every_page_and_extra():
+def test_the_readme_and_the_site_list_every_page_and_the_readme_every_extra():
     readme = read(ROOT / "README.md")
     assert set(CHECKS) <= {page.name for page in PAGES}
-    assert set(re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", readme, re.MULTILINE)) == {page.name for page in PAGES[1:]}
+    pages = {page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]}
+    assert set(re.findall(r"\]\(docs/([\w/-]+\.md)\)", readme.partition("## Manual")[2])) == pages
+    assert set(re.findall(r"[\w/-]+\.md", read(ROOT / "tools/site/site.yml"))) == pages | {"index.md"}
     extras = tomllib.loads(read(ROOT / "pyproject.toml"))["project"]["optional-dependencies"]
     assert [extra for extra in extras if f"`{extra}`" not in readme] == []
 
