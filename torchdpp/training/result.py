@@ -13,6 +13,7 @@ from torchdpp.errors import InputError
 from torchdpp.kernels.parameters import constrained_parameters
 from torchdpp.kernels.structure import is_shift_invariant
 from torchdpp.numerics.bounds import Bounds
+from torchdpp.point_process.model import ParameterValues
 from torchdpp.point_process.poisson import RepulsionTest
 from torchdpp.point_process.result import Fit
 from torchdpp.point_process.subsets import SubsetModel
@@ -81,7 +82,7 @@ class FitResult(Fit, Generic[Model]):
     realizations: list[Tensor] = field(repr=False)
     # These defaults also answer for results that were pickled without them.
     windows: list[Window] | None = field(default=None, repr=False)
-    standard_errors: dict[str, Any] | None = None
+    standard_errors: ParameterValues | None = None
     standard_errors_message: str | None = field(default="they were not computed", repr=False)
     notes: tuple[str, ...] = ()
     validation_realizations: Sequence[Tensor] = field(default=(), repr=False)

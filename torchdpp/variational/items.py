@@ -1,8 +1,9 @@
 """What a kernel over items says of single items and of pairs, and what its penalty measures."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
@@ -10,11 +11,13 @@ from torch import Tensor, nn
 from torchdpp.finite.distributions import LEnsemble
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.counting import CountingMeasure
-from torchdpp.point_process.subsets import pairs_of, spread
+from torchdpp.point_process.subsets import Overview, pairs_of, spread
 from torchdpp.variational.draws.subsets import explicit_ensemble, kernel_ensemble
+from torchdpp.variational.solvers.exact import weighted_gram
 
 _TOLERANCE = 1e-6
 _MOST_DENSE = 2048
+_CHUNK_ROWS = 2**15
 _TINY = 1e-100
 # The penalty compares items within groups of this size. Of items with fixed features, a few groups stand for all.
 _GROUP, _FEW_GROUPS = 128, 4
@@ -59,6 +62,26 @@ def pair_probabilities(law: LEnsemble, items: Tensor) -> Tensor:
     ]
     pairs = own[:, None] * torch.stack(given)
     return (pairs + pairs.T) / 2
+
+
+def kernel_overview(kernel: KernelFunction, measure: CountingMeasure, items: Tensor) -> Overview:
+    """Exact, where that is cheap. An `LEnsemble` would hold the whole catalog's eigenvectors; this holds a chunk."""
+    if kernel.rank is not None and kernel.rank <= _MOST_DENSE:
+
+        def rows(which: Tensor | slice) -> Tensor:
+            offsets, weights = measure.nodes(which)
+            return kernel.linear_features(offsets) * weights.sqrt()[:, None]
+
+        parts = (rows(slice(at, at + _CHUNK_ROWS)) for at in range(0, measure.count, _CHUNK_ROWS))
+        values, vectors = torch.linalg.eigh(sum(part.mT @ part for part in parts))
+        factor = rows(items) @ vectors / (1 + values.clamp_min_(0)).sqrt()
+    elif measure.count <= _MOST_DENSE:
+        values, vectors = torch.linalg.eigh(weighted_gram(kernel, measure.nodes()))
+        factor = vectors[items] * (values.clamp_min_(0) / (1 + values)).sqrt()
+    else:
+        return Overview(None, None)
+    coins = ([1 - chance, chance] for chance in (values / (1 + values)).tolist())
+    return Overview(pairs_of(factor @ factor.mT).cpu(), reduce(np.convolve, coins, np.ones(1)))
 
 
 def penalized_size(module: Kernel, kernel: KernelFunction, measure: CountingMeasure) -> Tensor:

@@ -3,7 +3,6 @@
 import copy
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import torch
 from gpytorch.constraints import Positive
@@ -15,6 +14,7 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.ids import ItemIds
 from torchdpp.numerics.inputs import whole_number
 from torchdpp.numerics.memory import require_memory
+from torchdpp.point_process.model import ParameterValues
 from torchdpp.point_process.subsets import independent_odds
 from torchdpp.sampling.randomness import torch_generator
 from torchdpp.variational.model import VariationalDPP
@@ -61,7 +61,7 @@ class LowRankDPP(VariationalDPP):
         """The matrix V of shape (N, rank), with a row for each item. It is the parameter itself."""
         return self.measure.features
 
-    def parameter_values(self) -> dict[str, Any]:
+    def parameter_values(self) -> ParameterValues:
         """Give no named parameters: all that this model learns is in `embeddings`.
 
         Returns:

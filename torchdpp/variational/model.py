@@ -22,13 +22,14 @@ from torchdpp.measures.subsets import CheckedSubsets
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.estimate import Estimate
 from torchdpp.numerics.inputs import positive_number, whole_number
-from torchdpp.point_process.subsets import SubsetModel
+from torchdpp.point_process.model import ParameterLimits, ParameterValues
+from torchdpp.point_process.subsets import Overview, SubsetModel
 from torchdpp.sampling.randomness import numpy_generator
 from torchdpp.sampling.tolerance import checked_tolerance
 from torchdpp.variational.completion import log_completions
 from torchdpp.variational.draws.planner import draw_points
 from torchdpp.variational.draws.subsets import explicit_ensemble, kernel_ensemble
-from torchdpp.variational.items import KernelGiven, pair_probabilities, penalized_size
+from torchdpp.variational.items import KernelGiven, kernel_overview, pair_probabilities, penalized_size
 from torchdpp.variational.pattern_windows import checked_windows
 from torchdpp.variational.reuse import log_normalizer
 from torchdpp.variational.solvers import FreePoints, ProductGrid, Solver
@@ -341,6 +342,10 @@ class VariationalDPP(SubsetModel):
         require_definite(kernel_function(self), measure)
         return explicit_ensemble(self.kernel, measure, checked_tolerance(tolerance))
 
+    @torch.no_grad()
+    def overview(self, items: Tensor) -> Overview:
+        return kernel_overview(kernel_function(self), as_counting(self.measure, "overview"), items)
+
     def _log_density(self, baskets: CheckedSubsets) -> Bounds:
         return self.log_prob(baskets)
 
@@ -367,7 +372,7 @@ class VariationalDPP(SubsetModel):
             return f"{name} has probability zero under this model, as when two of its items are alike"
         return super()._why_none_follows(basket, name)
 
-    def parameter_values(self) -> dict[str, Any]:
+    def parameter_values(self) -> ParameterValues:
         """Give the parameters of the measure and the kernel as plain numbers, in the data's units.
 
         Returns:
@@ -393,7 +398,7 @@ class VariationalDPP(SubsetModel):
             item.name if names.count(item.name) == 1 else path: item for item, path in zip(items, paths, strict=True)
         }
 
-    def parameter_limits(self) -> dict[str, tuple[Any, Any]]:
+    def parameter_limits(self) -> ParameterLimits:
         lowest = {
             name: 0.0 if self.measure.raw_parameter(name)[1] else -math.inf for name in self.measure.parameter_names
         }

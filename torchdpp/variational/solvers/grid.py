@@ -105,8 +105,8 @@ class ProductGrid(Solver):
         if (series := self._series(kernel, measure, layout)) is not None:
             return series
         require_memory(8 * math.prod(layout.shape), f"a grid of {math.prod(layout.shape):,} inducing points")
-        if kernel.gaussian is not None and measure.is_product and layout.level <= _CLOSED_FORM_LEVEL:
-            factors = _closed_form_factors(kernel.gaussian, measure.axes(), layout.axes)
+        if (form := _closed_form(kernel, measure, layout)) is not None:
+            factors = _closed_form_factors(form, measure.axes(), layout.axes)
         else:
             factors = [by_quadrature(factor) for factor in _factors(kernel, measure, layout)]
         return KroneckerNormalizer.of(factors, _scale(kernel, measure))
@@ -142,11 +142,7 @@ class ProductGrid(Solver):
         layout = self.layout(kernel, measure)
         if self._series(kernel, as_continuous(measure), layout) is not None:
             return "series"
-        return (
-            "closed_form"
-            if kernel.gaussian and measure.is_product and layout.level <= _CLOSED_FORM_LEVEL
-            else "quadrature"
-        )
+        return "quadrature" if _closed_form(kernel, measure, layout) is None else "closed_form"
 
     def summary(self, kernel: KernelFunction, measure: Measure) -> str:
         if self.method(kernel, measure) == "series":
@@ -165,6 +161,11 @@ class ProductGrid(Solver):
             return None
         series = SeriesNormalizer.of(form, measure.axes(), _mass(measure))
         return series if series is not None and series.expected_size().gap <= self.tolerance else None
+
+
+def _closed_form(kernel: KernelFunction, measure: Measure, layout: Layout) -> GaussianForm | None:
+    """The kernel's form, if this layout is integrated in closed form."""
+    return kernel.gaussian if measure.is_product and layout.level <= _CLOSED_FORM_LEVEL else None
 
 
 def _factors(kernel: KernelFunction, measure: ContinuousMeasure, layout: Layout) -> list[Factor]:
