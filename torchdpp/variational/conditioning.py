@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdpp.aliases import Basket
 from torchdpp.errors import InputError
 from torchdpp.finite.distributions import FixedSizeDPP, LEnsemble
+from torchdpp.finite.samplers import Method
 from torchdpp.measures.counting import CountingMeasure, as_counting
 from torchdpp.numerics.devices import device_entry
 from torchdpp.numerics.inputs import whole_number
@@ -30,7 +31,7 @@ def sample_conditional(
     size: int | None = None,
     expected_size: float | None = None,
     tolerance: float = 1e-6,
-    method: str = "auto",
+    method: Method = "auto",
     generator: torch.Generator | None = None,
 ) -> list[Tensor]:
     """Draw subsets from a model of items, given that some items are in and others are out.
@@ -79,7 +80,7 @@ def conditional_draws(
     size: int | None,
     expected_size: float | None,
     tolerance: float,
-    method: str,
+    method: Method,
     generator: torch.Generator | None,
 ) -> tuple[list[Tensor], float]:
     """The draws of `sample_conditional`, and the total variation that a kernel's approximation adds to them."""

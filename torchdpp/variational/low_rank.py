@@ -27,6 +27,9 @@ class LowRankDPP(VariationalDPP):
     says how popular the item is. Two items whose rows point the same way are seldom in one subset. The normalizer is
     exact and takes O(N rank²) time, so the bounds differ by rounding alone.
 
+    `penalty` multiplies the sum of two terms: the fourth powers of the cosines between rows, within groups of 128
+    items; and a quarter of the rows' log-lengths' sum of squares about their mean.
+
     Args:
         items: The number N of items, or a list of their ids, which are text.
         rank: The length of a row. No subset can have more items than this.

@@ -53,6 +53,10 @@ class VariationalDPP(SubsetModel):
     parameters. Pass the model to `td.fit` to learn its parameters. Its three parts are the attributes `kernel`,
     `measure` and `inducing`.
 
+    On items, `penalty` multiplies the sum of three terms: the fourth powers of one item's similarities to a group of up
+    to 128 others, averaged over items; a quarter of the learned log-qualities' sum of squares about their mean; and the
+    squares of any networks' weights, without the biases.
+
     Args:
         kernel: Any GPyTorch kernel. It is converted to float64 in place, with any networks in it.
         measure: For points, a `UniformMeasure`, `TrendMeasure` or `GaussianMeasure`. For items, a `CountingMeasure`.

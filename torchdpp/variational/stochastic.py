@@ -92,7 +92,7 @@ class StochasticBound(Float64Module):
         self, realizations: Baskets, items: int | ArrayLike | None = None, *, generator: torch.Generator | None = None
     ) -> Tensor:
         """Estimates (T,) of the lower bound on each realization's log-likelihood. See `log_normalizer`."""
-        numerator = log_numerator(kernel_function(self.model), self._measure, realizations)
+        numerator = log_numerator(kernel_function(self.model), self._measure, self._measure.check(realizations))
         return numerator.lower - self.log_normalizer(items, generator=generator)
 
     def log_normalizer(
