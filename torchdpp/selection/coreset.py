@@ -146,7 +146,9 @@ class _Class:
 
     def gaussian(self, lengthscale: float, points: Callable[[np.ndarray], Any]) -> Correlations:
         def correlations(items: np.ndarray, others: np.ndarray) -> Tensor:
-            return decay(self.matrix.squared_distances(points(items), points(others)).mul_(0.5 / lengthscale**2))
+            left = points(items)
+            squares = self.matrix.squared_distances(left, left if others is items else points(others))
+            return decay(squares.mul_(0.5 / lengthscale**2))
 
         return correlations
 

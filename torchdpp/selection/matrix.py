@@ -20,6 +20,8 @@ Items = slice | np.ndarray
 
 _SAMPLE_ROWS = 2048
 _CHUNK_VALUES = 2**19
+# A chunk is converted in this many pieces, which fit the processor's cache. So many chunks of a map are kept at hand.
+_PIECES, _KEPT_CHUNKS = 8, 16
 # Each scattered row brings its neighbors' pages with it.
 _MAPPED_ROWS = 128
 # In typical distances from the center. Outliers further out would overflow float32, and are no more informative.
@@ -42,7 +44,7 @@ def feature_matrix(value: Any) -> "FeatureMatrix":
         hint = "; flatten each item to one row" if rows.ndim > 2 else ""
         raise InputError(f"features must have shape (N, D) and not be empty, but have {tuple(rows.shape)}{hint}")
     rows = rows[:, None] if rows.ndim == 1 else rows
-    return FeatureMatrix(partial(_from_array if is_array else _from_tensor, rows), rows.shape, device)
+    return FeatureMatrix(_array_reader(rows) if is_array else partial(_from_tensor, rows), rows.shape, device)
 
 
 def is_sparse(value: Any) -> bool:
@@ -96,15 +98,10 @@ class FeatureMatrix:
 
     def points(self, items: Items) -> Any:
         """These rows in float64, moved and scaled as a whole so that a typical entry is near 1."""
-        center, scale = self._frame
-        points = _halved(self._read(items))
-        points -= center
-        with np.errstate(over="ignore"):
-            points /= scale
-        return points.clip(-_FARTHEST, _FARTHEST, out=points)
+        return self._placed(self._read(items), np.float64)
 
     def squared_distances(self, left: Any, right: Any) -> Tensor:
-        """Between two results of :meth:`points`."""
+        """Between two results of ``points``."""
         lefts, rights = (torch.from_numpy(np.einsum("ij,ij->i", side, side)) for side in (left, right))
         return (lefts[:, None] + rights).addmm_(torch.from_numpy(left), torch.from_numpy(right).T, alpha=-2).relu_()
 
@@ -115,8 +112,7 @@ class FeatureMatrix:
         project = self._projection(self._sample(rng), columns, rng)
         points = np.empty((len(self), min(self.shape[1], columns)), np.float32)
         for chunk in self._chunks():
-            self._checked(chunk)
-            points[chunk] = project(self.points(chunk))
+            points[chunk] = project(self._placed(self._checked(chunk), np.float32))
         return points
 
     def fingerprints(self) -> np.ndarray:
@@ -145,6 +141,17 @@ class FeatureMatrix:
         reach = np.abs(sample - center).max(axis=1)
         return center, np.quantile(reach[reach > 0], 0.5, method="lower") if reach.any() else 1.0
 
+    def _placed(self, rows: Any, dtype: type) -> Any:
+        (center, scale), points = self._frame, np.empty(rows.shape, dtype)
+        step = max(_CHUNK_VALUES // (_PIECES * self.width), 1)
+        with np.errstate(over="ignore"):
+            for start in range(0, len(rows), step):
+                piece = _halved(rows[start : start + step])
+                piece -= center
+                piece = np.divide(piece, scale, out=points[start : start + step])
+                piece.clip(-_FARTHEST, _FARTHEST, out=piece)
+        return points
+
     def _sample(self, rng: np.random.Generator) -> np.ndarray:
         return rng.choice(len(self), min(len(self), _SAMPLE_ROWS), replace=False)
 
@@ -155,7 +162,7 @@ class FeatureMatrix:
         rows, axes = self.points(sample).astype(np.float32), rng.standard_normal((self.shape[1], columns), np.float32)
         for _ in range(2):
             axes = np.linalg.qr(rows.T @ (rows @ axes)).Q
-        return lambda points: points.astype(np.float32) @ axes
+        return lambda points: points @ axes
 
     def _checked(self, items: Items) -> Any:
         rows = self._read(items)
@@ -176,7 +183,7 @@ class FeatureMatrix:
 
 
 class SparseMatrix(FeatureMatrix):
-    """The same from :func:`sparse_rows`. Its points are not centered, which would fill them."""
+    """The same from ``sparse_rows``. Its points are not centered, which would fill them."""
 
     def __init__(self, rows: Any, device: torch.device) -> None:
         if len(faulty := np.flatnonzero(~np.isfinite(rows.data))):
@@ -190,12 +197,6 @@ class SparseMatrix(FeatureMatrix):
     def width(self) -> int:
         return int(2 * self._rows.nnz // len(self) + 1)
 
-    def points(self, items: Items) -> Any:
-        points = self._read(items)
-        with np.errstate(over="ignore"):
-            points.data = (points.data / self._scale).clip(-_FARTHEST, _FARTHEST)
-        return points
-
     def squared_distances(self, left: Any, right: Any) -> Tensor:
         lefts, rights = (side.power(2).sum(axis=1) for side in (left, right))
         return torch.from_numpy(lefts[:, None] + rights - 2 * (left @ right.T).toarray()).relu_()
@@ -204,6 +205,11 @@ class SparseMatrix(FeatureMatrix):
         words = self._rows.data.view(np.uint32).reshape(-1, 2)
         terms = (words * _random_factors(2 * self.shape[1]).reshape(-1, 2)[self._rows.indices]).sum(axis=1)
         return np.diff(np.concatenate([np.zeros(1, np.uint64), terms.cumsum()])[self._rows.indptr])
+
+    def _placed(self, rows: Any, dtype: type) -> Any:
+        with np.errstate(over="ignore"):
+            rows.data = (rows.data / self._scale).clip(-_FARTHEST, _FARTHEST).astype(dtype, copy=False)
+        return rows
 
     def _projection(self, sample: np.ndarray, columns: int, rng: np.random.Generator) -> Callable[[Any], np.ndarray]:
         rows = self.points(sample)
@@ -215,26 +221,54 @@ class SparseMatrix(FeatureMatrix):
             axes = np.linalg.qr(rows.T @ scores - np.outer(center, scores.sum(axis=0))).Q
         axes = np.pad(axes, [(0, 0), (0, min(self.shape[1], columns) - axes.shape[1])])
         offset = center @ axes
-        return lambda points: points[:, used].astype(np.float32) @ axes - offset
+        return lambda points: points[:, used] @ axes - offset
 
     def _checked(self, items: Items) -> Any:
         return self._read(items)
 
 
-def _from_array(array: np.ndarray, items: Items) -> np.ndarray:
-    """Pages of a memory map count as the process's own until they are handed back. The system keeps them cached."""
+class _MappedRows:
+    """Reads a memory map, and hands its pages back: until then they count as the process's own.
+
+    The system keeps them cached, but mapping a page again costs many times as much as copying a row. So rows that
+    were looked up lately are kept, each in the slot that its number gives it.
+    """
+
+    def __init__(self, array: np.ndarray, pages: mmap.mmap) -> None:
+        self._array, self._pages = array, pages
+        slots = min(max(_KEPT_CHUNKS * _CHUNK_VALUES // array.shape[1], 1), len(array))
+        self._items, self._rows = np.full(slots, -1), np.empty((slots, array.shape[1]), array.dtype)
+
+    def __call__(self, items: Items) -> np.ndarray:
+        if isinstance(items, slice):
+            self._pages.madvise(mmap.MADV_DONTNEED)
+            return self._array[items]
+        slots = items % len(self._items)
+        rows, missing = self._rows.take(slots, axis=0), np.flatnonzero(self._items[slots] != items)
+        for start in range(0, len(missing), _MAPPED_ROWS):
+            part = missing[start : start + _MAPPED_ROWS]
+            rows[part] = self._array[items[part]]
+            self._pages.madvise(mmap.MADV_DONTNEED)
+        # Two items may ask for one slot.
+        self._items[slots[missing]] = items[missing]
+        kept = missing[self._items[slots[missing]] == items[missing]]
+        self._rows[slots[kept]] = rows[kept]
+        return rows
+
+
+def _array_reader(array: np.ndarray) -> Callable[[Items], np.ndarray]:
     owner: Any = array
     while isinstance(owner.base, np.ndarray):
         owner = owner.base
-    # Under copy-on-write that would discard the user's changes.
-    is_shared = isinstance(owner, np.memmap) and isinstance(owner.base, mmap.mmap) and owner.mode != "c"
-    if not is_shared or sys.platform != "linux":
-        return np.asarray(array[items])
-    parts = []
-    for part in [items] if isinstance(items, slice) else np.array_split(items, len(items) // _MAPPED_ROWS + 1):
-        parts.append(np.array(array[part]))
-        owner.base.madvise(mmap.MADV_DONTNEED)
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    # Under copy-on-write, handing pages back would discard the user's changes.
+    if (
+        sys.platform == "linux"
+        and isinstance(owner, np.memmap)
+        and isinstance(owner.base, mmap.mmap)
+        and owner.mode != "c"
+    ):
+        return _MappedRows(np.asarray(array), owner.base)
+    return np.asarray(array).__getitem__
 
 
 def _from_tensor(tensor: Tensor, items: Items) -> np.ndarray:

@@ -2,15 +2,19 @@
 
 One item from each stretch has a variance proportional to the squared distances within the stretches. So this is
 k-means with clusters of fixed sizes, within each class. Any order is valid; a better one only lowers the variance.
+But saved loaders resume by seeded batches, so a change here must keep the order.
 """
 
+from collections import defaultdict
+from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from torchdpp.numerics.progress import Progress
 
-_SAMPLE_ROWS = 1024
+_SAMPLE_ROWS, _ROWS_AT_ONCE = 1024, 2048
 _NEIGHBORS = 8
 _SWEEPS = 12
 # Cells are compared within runs of this many, which keeps the cost linear in the batch size.
@@ -19,6 +23,7 @@ _MOST_CELLS = 256
 _MOST_PAIRS = 128**2
 # The refinement's allowance, in rows read: so many for each item, and enough for small data to converge.
 _WORK_PER_ITEM, _LEAST_WORK, _WORK_PER_STEP = 24, 4_000_000, 500
+_NONE = np.arange(0)
 
 
 def line_up(points: np.ndarray, codes: np.ndarray, strata: int, progress: Progress | None = None) -> np.ndarray:
@@ -74,6 +79,14 @@ def _cell_sizes(borders: np.ndarray, start: int, stop: int) -> np.ndarray:
     return np.diff(np.unique([start, *borders[borders.searchsorted(start) : borders.searchsorted(stop)], stop]))
 
 
+class _Split(NamedTuple):
+    """Where a stretch starts, which of its rows are sampled, and a first guess of their principal axis."""
+
+    start: int
+    sampled: np.ndarray | None
+    guess: np.ndarray
+
+
 class _Line:
     """The points in their present order. A cell is the stretch between two consecutive cuts."""
 
@@ -83,17 +96,15 @@ class _Line:
 
     def bisect(self, cuts: list[int]) -> None:
         """Split at the middle cut along the direction that best separates the two sides, and so on down."""
-        if len(cuts) < 3:
-            if self.progress is not None:
-                self.progress.advance()
-            return
-        middle = len(cuts) // 2
-        start, stop, left = cuts[0], cuts[-1], cuts[middle] - cuts[0]
-        rows = self.rows[start:stop]
-        moved = np.argpartition(rows @ self._direction(rows, left / len(rows)), left)
-        rows[:], self.order[start:stop] = rows[moved], self.order[start:stop][moved]
-        self.bisect(cuts[: middle + 1])
-        self.bisect(cuts[middle:])
+        # A small split's time is all Python's, so those of one depth, size and left side are made together.
+        planned: dict[tuple[int, int, int], list[_Split]] = defaultdict(list)
+        self._plan(cuts, 0, planned)
+        self._advance(1)
+        for (_, size, left), splits in sorted(planned.items()):
+            step = max(_ROWS_AT_ONCE // size, 1)
+            for first in range(0, len(splits), step):
+                self._split(some := splits[first : first + step], size, left)
+                self._advance(len(some))
 
     def refine(self, cuts: list[int], work: float) -> None:
         """Exchange items between nearby cells, while that helps and the allowance lasts."""
@@ -113,17 +124,30 @@ class _Line:
             if not changed.any():
                 return
 
-    def _direction(self, rows: np.ndarray, share: float) -> np.ndarray:
-        """The principal axis, improved by 2-means with ``share`` of the rows on the low side."""
-        sample = rows if len(rows) <= _SAMPLE_ROWS else rows[self.rng.integers(len(rows), size=_SAMPLE_ROWS)]
-        sample = sample - sample.mean(axis=0, dtype=np.float64)
-        direction = self.rng.standard_normal(sample.shape[1])
-        for _ in range(6):
-            direction = _unit((sample @ direction) @ sample)
-        low = min(max(round(share * len(sample)), 1), len(sample) - 1)
-        for _ in range(3):
-            direction = _unit(sample[np.argpartition(sample @ direction, low)[low:]].sum(axis=0))
-        return direction.astype(np.float32)
+    def _advance(self, cells: int) -> None:
+        if self.progress is not None:
+            self.progress.advance(cells)
+
+    def _plan(self, cuts: list[int], depth: int, planned: dict[tuple[int, int, int], list[_Split]]) -> None:
+        if len(cuts) < 3:
+            return
+        middle, size = len(cuts) // 2, cuts[-1] - cuts[0]
+        sampled = self.rng.integers(size, size=_SAMPLE_ROWS) if size > _SAMPLE_ROWS else None
+        split = _Split(cuts[0], sampled, self.rng.standard_normal(self.rows.shape[1]))
+        planned[depth, size, cuts[middle] - cuts[0]].append(split)
+        self._plan(cuts[: middle + 1], depth + 1, planned)
+        self._plan(cuts[middle:], depth + 1, planned)
+
+    def _split(self, splits: list[_Split], size: int, left: int) -> None:
+        """Move to the front of each stretch the ``left`` rows that are lowest along its direction."""
+        starts = np.array([split.start for split in splits])[:, None]
+        # A long stretch comes alone, and is not copied.
+        places = np.s_[None, starts.item() : starts.item() + size] if len(splits) == 1 else starts + np.arange(size)
+        rows = self.rows[places]
+        samples = rows if splits[0].sampled is None else self.rows[starts + np.array([each.sampled for each in splits])]
+        directions = _directions(samples, np.stack([split.guess for split in splits]), left / size)
+        moved = starts + np.argpartition((rows @ directions)[..., 0], left)
+        self.rows[places], self.order[places] = self.rows.take(moved, axis=0), self.order[moved]
 
     def _exchange(self, one: slice, other: slice, mean: np.ndarray, other_mean: np.ndarray) -> bool:
         """Make exchanges that lower the two cells' sum of squares, and update their means in place."""
@@ -143,23 +167,43 @@ class _Line:
         return True
 
 
-def _unit(vector: np.ndarray) -> np.ndarray:
-    return vector / (np.abs(vector).max() or 1.0)
+def _directions(samples: np.ndarray, guesses: np.ndarray, share: float) -> np.ndarray:
+    """Each sample's (B, n, D) principal axis, improved by 2-means with ``share`` of its rows on the low side."""
+    samples = samples - samples.mean(axis=1, dtype=np.float64, keepdims=True)
+    directions, size = guesses[..., None], samples.shape[1]
+    for _ in range(6):
+        directions = _unit((samples @ directions).swapaxes(1, 2) @ samples)
+    low, each = min(max(round(share * size), 1), size - 1), np.arange(len(samples))[:, None]
+    for _ in range(3):
+        high = np.argpartition((samples @ directions)[..., 0], low)[:, low:]
+        directions = _unit(samples[each, high].sum(axis=1, keepdims=True))
+    return directions.astype(np.float32)
 
 
-def _nearby_pairs(means: np.ndarray) -> list[tuple[int, int]]:
+def _unit(rows: np.ndarray) -> np.ndarray:
+    """Rows (B, 1, D) as columns whose largest entry is 1 in size, unless all are 0."""
+    peaks = np.abs(rows).max(axis=2, keepdims=True)
+    columns: np.ndarray = (rows / np.where(peaks, peaks, 1.0)).swapaxes(1, 2)
+    return columns
+
+
+def _nearby_pairs(means: np.ndarray) -> Iterator[tuple[int, int]]:
     """Each cell with its nearest few: all first neighbors, then all second ones, in case the allowance runs out."""
-    squares = np.square(means).sum(axis=1)
+    count, squares = len(means), np.square(means).sum(axis=1)
     distances = squares - 2 * means @ means.T
     np.fill_diagonal(distances, np.inf)
-    nearest = distances.argsort(axis=1)[:, : min(_NEIGHBORS, len(means) - 1)]
-    pairs = ((min(pair), max(pair)) for column in nearest.T.tolist() for pair in enumerate(column))
-    return list(dict.fromkeys(pairs))
+    nearest, cells = distances.argsort(axis=1)[:, : min(_NEIGHBORS, count - 1)].T, np.arange(count)
+    pairs = (np.minimum(cells, nearest) * count + np.maximum(cells, nearest)).ravel().tolist()
+    return (divmod(pair, count) for pair in dict.fromkeys(pairs))
 
 
 def _misplaced(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The entries to exchange so that none of ``low`` is above any of ``high``: Lloyd's step for two fixed sizes."""
-    above, below = np.flatnonzero(low > high.min()), np.flatnonzero(high < low.max())
+    # On a few numbers these searches cost a fraction of NumPy's reductions.
+    least, greatest = high[high.argmin()], low[low.argmax()]
+    if greatest <= least:
+        return _NONE, _NONE
+    (above,), (below,) = (low > least).nonzero(), (high < greatest).nonzero()
     most = min(len(above), len(below))
     above, below = above[np.argsort(-low[above])[:most]], below[np.argsort(high[below])[:most]]
     crossed = low[above] > high[below]
@@ -172,5 +216,6 @@ def _best_exchange(left: np.ndarray, right: np.ndarray, direction: np.ndarray) -
     leaving = pull * np.square(left).sum(axis=1) + 2 * left @ direction
     entering = pull * np.square(right).sum(axis=1) - 2 * right @ direction
     gains = leaving[:, None] + entering - 2 * pull * left @ right.T
-    best = np.array([gains.argmax()])
-    return np.divmod(best[gains.flat[best] > 1e-9 * (direction @ direction)], len(right))
+    if gains.item(best := gains.argmax()) <= 1e-9 * (direction @ direction):
+        return _NONE, _NONE
+    return np.divmod([best], len(right))
