@@ -245,3 +245,8 @@ if __name__ == "__main__":
     for process in ranks:
         process.join()
     sys.exit(any(process.exitcode for process in ranks))
+
+
+def test_a_foreign_state_is_refused():
+    with pytest.raises(td.InputError, match="must come from RefreshFeatures"):
+        td.RefreshFeatures().load_state_dict({"epoch": 1, "batches": 2})

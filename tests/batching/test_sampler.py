@@ -1,8 +1,10 @@
 """The sampler and the loader as objects: inputs, epochs, ranks, state and refreshing."""
 
 import copy
+import inspect
 import io
 import itertools
+import multiprocessing
 import pickle
 
 import numpy as np
@@ -270,6 +272,21 @@ def test_bad_arguments(changes, message):
 def test_misuse(misuse, message):
     with pytest.raises(td.InputError, match=message):
         misuse(make())
+
+
+def test_the_loaders_keywords_are_those_of_a_stock_one():
+    ours, stock = (inspect.signature(kind.__init__).parameters for kind in (td.DPPDataLoader, DataLoader))
+    options = {"num_workers": 1, "collate_fn": sum, "pin_memory": True, "timeout": 3, "worker_init_fn": abs}
+    options |= {"generator": torch.Generator(), "prefetch_factor": 5, "persistent_workers": True}
+    options |= {"multiprocessing_context": multiprocessing.get_context("spawn")}
+    assert {name: item.default for name, item in ours.items() if item.kind is item.KEYWORD_ONLY} == {
+        name: stock[name].default for name in options
+    }
+    # None is a stock loader's default for shuffle.
+    loader = td.DPPDataLoader(ITEMS, make(), shuffle=None, **options)
+    assert {name: getattr(loader, name) for name in options} == options
+    with pytest.raises(TypeError, match="'workers'"):
+        td.DPPDataLoader(ITEMS, make(), workers=2)
 
 
 def test_a_kernel_beyond_the_memory_limit_is_refused_but_the_default_needs_none():

@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.stats import chisquare
 
 import torchdpp as td
+from torchdpp.selection.matrix import feature_matrix
 
 METHODS = ["pivoted", "strata", "greedy"]
 FEATURES = np.random.default_rng(0).normal(size=(60, 5))
@@ -169,6 +170,22 @@ def test_a_memory_map_is_read_in_chunks(mode, tmp_path, monkeypatch):
     found, peak = pick(mapped, 20), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (found == expected).all() and peak < features.nbytes / 2 and (mapped == features).all()
+
+
+def test_rows_kept_from_a_memory_map_are_the_right_ones(tmp_path, monkeypatch):
+    # Room for 16 rows, so that many ask for the same slot.
+    monkeypatch.setattr("torchdpp.selection.matrix._CHUNK_VALUES", 5)
+    np.save(tmp_path / "rows.npy", FEATURES)
+    matrix, expected = feature_matrix(np.load(tmp_path / "rows.npy", mmap_mode="r")), feature_matrix(FEATURES)
+    for items in np.random.default_rng(0).integers(60, size=(20, 25)):
+        assert (matrix.points(items) == expected.points(items)).all()
+
+
+def test_splits_made_together_give_the_strata_of_single_ones(monkeypatch):
+    points = np.random.default_rng(0).normal(size=(2500, 6))
+    together = pick(points, 333, "strata")
+    monkeypatch.setattr("torchdpp.selection.strata._ROWS_AT_ONCE", 1)
+    assert (pick(points, 333, "strata") == together).all()
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,53 +1,61 @@
 """Refreshing a sampler's features from the model that it trains."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from pytorch_lightning.utilities import CombinedLoader
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
+from typing_extensions import TypeAliasType
 
-from torchdpp.batching.loader import DPPDataLoader, require_items
+from torchdpp.aliases import State
+from torchdpp.batching.loader import DatasetLike, DPPDataLoader, checked_dataset
 from torchdpp.errors import InputError
 from torchdpp.numerics.compat import before_batch_transfer
 from torchdpp.numerics.inputs import whole_number
 from torchdpp.sampling.randomness import stream
-from torchdpp.training.lightning import in_both_packages
+from torchdpp.training.lightning import Callback
 
-if TYPE_CHECKING:
-    from pytorch_lightning import Callback
-else:
-    Callback = in_both_packages("Callback")
+Embed = TypeAliasType("Embed", Callable[[Any, Any], Tensor])
+"""A function of a `LightningModule` and a batch of n items, which returns their embeddings, (n, ...)."""
 
 
 class RefreshFeatures(Callback):
-    """Between epochs, give the training loader's sampler the model's embeddings as its features.
+    """A Lightning callback that gives the sampler the model's embeddings as its features, between epochs.
 
-    The model runs in evaluation mode and without gradients. The ranks share the work, and all get the same features.
-    Checkpoints hold what the sampler took from them, so a resumed run draws the same batches.
+    The trainer must train on one `td.DPPDataLoader`. The model embeds the data in evaluation mode and without
+    gradients. The ranks share that work, and all get the same features. Checkpoints hold what the sampler took from
+    the features, so a resumed run draws the same batches.
 
     Args:
-        embed: ``embed(module, batch)`` returns a row of features for each item of a batch, which is as
-            ``training_step`` would get it. By default it is ``module.embed(batch)``.
-        every_n_epochs: Refresh after this many epochs. The first ones use the sampler's own features.
-        batch_size: Items embedded at a time. By default, the sampler's batch size.
-        dataset: The same items in the same order, as without augmentation. By default, the loader's data set.
+        embed: `embed(module, batch)` returns a row of features for each of a batch's n items, (n, ...). The batch is
+            as `training_step` would get it. By default, `module.embed(batch)` is called.
+        every_n_epochs: Refresh after every so many epochs. Until the first refresh, the sampler's own features serve.
+        batch_size: How many items to embed at a time. By default, the sampler's batch size.
+        dataset: What to embed: the same items in the same order, for example without augmentation. By default, the
+            loader's data set.
+
+    Raises:
+        InputError: If `embed` is not a function, or a count is not a whole number of at least 1. During training,
+            if the loader, the data set or the embeddings do not fit.
 
     Example:
-        >>> refresh = td.RefreshFeatures(lambda module, batch: module.backbone(batch[0]))
-        >>> Trainer(callbacks=[refresh]).fit(module, td.DPPDataLoader(dataset, sampler))
+        >>> from pytorch_lightning import Trainer
+        >>> refresh = td.RefreshFeatures(lambda module, batch: module.backbone(batch[0]), every_n_epochs=2)
+        >>> refresh in Trainer(callbacks=[refresh], logger=False).callbacks
+        True
     """
 
     def __init__(
         self,
-        embed: Callable[[Any, Any], Tensor] | None = None,
+        embed: Embed | None = None,
         every_n_epochs: int = 1,
         *,
         batch_size: int | None = None,
-        dataset: Dataset[Any] | None = None,
+        dataset: DatasetLike | None = None,
     ) -> None:
         if embed is not None and not callable(embed):
             raise InputError(f"embed must be a function of (module, batch), not {type(embed).__name__}")
@@ -58,10 +66,32 @@ class RefreshFeatures(Callback):
         self._summary: Any = None
         self._epoch = 0
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
+        """What a checkpoint keeps of the latest refresh. Lightning calls this for you.
+
+        Returns:
+            What the sampler took from the features, and the epoch of that refresh. It is empty before training.
+
+        Example:
+            >>> td.RefreshFeatures().state_dict()
+            {}
+        """
         return {} if self._summary is None else {"summary": torch.from_numpy(self._summary), "epoch": self._epoch}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: State) -> None:
+        """Take up a saved refresh, which the sampler gets when training starts. Lightning calls this for you.
+
+        Args:
+            state_dict: What `state_dict` returned.
+
+        Raises:
+            InputError: If the state is not that of a `RefreshFeatures`.
+
+        Example:
+            >>> td.RefreshFeatures().load_state_dict(td.RefreshFeatures().state_dict())
+        """
+        if not isinstance(state_dict, Mapping) or (state_dict and not {"summary", "epoch"} <= state_dict.keys()):
+            raise InputError("the state must come from RefreshFeatures.state_dict(), with a summary and an epoch")
         if state_dict:
             self._summary, self._epoch = state_dict["summary"].cpu().numpy(), state_dict["epoch"]
 
@@ -69,7 +99,7 @@ class RefreshFeatures(Callback):
         if self.embed is None and not callable(getattr(pl_module, "embed", None)):
             raise InputError("RefreshFeatures needs a function embed(module, batch), or a module with embed(batch)")
         if self.dataset is not None:
-            require_items(self.dataset, _loader_of(trainer).batch_sampler)
+            checked_dataset(self.dataset, _loader_of(trainer).batch_sampler)
         if not trainer.global_step:
             self._summary, self._epoch = None, 0
         # Resuming from an epoch's last batch, Lightning skips the hook that starts the next epoch. If it is about
@@ -100,7 +130,7 @@ class RefreshFeatures(Callback):
         indices = torch.arange(trainer.global_rank * share, (trainer.global_rank + 1) * share).clamp_max(items - 1)
         batches = [part.tolist() for part in indices.split(self.batch_size or sampler.batch_size)]
         in_order = DataLoader(
-            loader.dataset if self.dataset is None else self.dataset,
+            loader.dataset if self.dataset is None else checked_dataset(self.dataset, sampler),
             batch_sampler=batches,
             collate_fn=loader.collate_fn,
             num_workers=loader.num_workers,

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import Sampler
 
+from torchdpp.aliases import MatrixLike
 from torchdpp.batching import frameworks
 from torchdpp.batching.designs import Ensemble, Projection, kernel_rank, require_memory_for_kernel
 from torchdpp.errors import InputError
@@ -22,7 +23,7 @@ from torchdpp.numerics.devices import cpu_default, has_float64
 from torchdpp.numerics.inputs import one_of, whole_number
 from torchdpp.numerics.progress import Progress
 from torchdpp.sampling.randomness import stream
-from torchdpp.selection.labels import class_codes
+from torchdpp.selection.labels import Labels, class_codes
 from torchdpp.selection.matrix import FeatureMatrix, feature_matrix
 from torchdpp.selection.strata import line_up
 
@@ -63,28 +64,38 @@ class Position:
 
 @cpu_default
 class DPPBatchSampler(Sampler[list[int]]):
-    """Diverse minibatches, as lists of indices. Give it to :class:`DPPDataLoader`, or as any ``batch_sampler``.
+    """Diverse minibatches, as lists of indices. Give it to `td.DPPDataLoader`, or to any loader as `batch_sampler`.
 
-    An epoch has ceil(N / batch_size) batches, split across ranks. Each pass moves on to the next epoch, as
-    ``shuffle=True`` does. A batch depends only on the features, the seed, the epoch and its place in the epoch.
-    In a loader that accelerate has prepared, the sampler leaves the split to accelerate.
+    An epoch has ceil(N / batch_size) batches, split across ranks (the processes of distributed training). Each pass
+    moves on to the next epoch, as with `shuffle=True`. A batch depends only on the sampler's arguments, the epoch and
+    the batch's place in the epoch. Under accelerate, the sampler leaves the split across ranks to accelerate.
 
     Args:
-        features: (N, D), a row for each item of the data set. Items are alike if their rows are near. A memory map
-            is read in chunks, and a sparse matrix stays sparse.
-        batch_size: The size of every batch; under ``"l_ensemble"``, the mean size.
-        labels: N hashable values. Batches are spread over the classes, and are diverse within each.
-        design: ``"projection"`` gives every item the same probability, so it needs no weights. ``"fixed_size"``
-            (the k-DPP) and ``"l_ensemble"`` favor unusual items.
-        method: ``"auto"``, ``"thinning"``, ``"sequential"``, ``"spectral"`` or ``"rejection"``. A batch has the same
-            law under each.
-        seed: The same on every rank.
-        num_replicas: The number of ranks. It and ``rank`` come from ``torch.distributed`` unless both are given.
-        rank: This process's rank.
+        features: A row of real numbers for each item of the data set, (N, D). Items are alike if their rows are near.
+            A memory map is read in chunks, and a sparse matrix of SciPy's or PyTorch's stays sparse. Beyond 128
+            columns, 128 approximate principal axes are used.
+        batch_size: The size of every batch, from 1 to N. Under `"l_ensemble"` it is the mean size.
+        labels: Each item's class, (N,). Batches are then spread over the classes, and are diverse within each. By
+            default all items are of one class.
+        design: How likely each batch is. `"projection"` gives every item the same probability, so the loss needs no
+            weights. `"fixed_size"` (a k-DPP) and `"l_ensemble"` favor unusual items; see `weights`.
+        method: The algorithm that draws a batch. It never changes how likely a batch is. `"auto"` deals out the
+            default design's strata, and takes `"rejection"` for the other designs. Those two cost the same at any N,
+            while the others are linear in N.
+        seed: Decides the batches, so give the same on every rank. PyTorch's global generator is never used.
+        num_replicas: The number of ranks. Give both it and `rank`, or neither. By default both come from
+            `torch.distributed`, at the time of use.
+        rank: This process's rank, from 0 to `num_replicas` − 1.
+
+    Raises:
+        InputError: If `batch_size` is above N, a feature is not finite, there is not one label for each row, or the
+            design's matrices would exceed the memory limit.
 
     Example:
-        >>> sampler = td.DPPBatchSampler(features, batch_size=64, labels=labels)
-        >>> loader = td.DPPDataLoader(dataset, sampler, num_workers=2)
+        >>> features = torch.tensor([[0.0], [0.1], [5.0], [5.1], [9.0], [9.1]])  # three pairs
+        >>> sampler = td.DPPBatchSampler(features, batch_size=3)
+        >>> [features[batch, 0].round().sort().values for batch in sampler]
+        [tensor([0., 5., 9.]), tensor([0., 5., 9.])]
     """
 
     # The loader of accelerate's that drew the latest pass. Held weakly, since a cycle would keep its workers alive.
@@ -92,11 +103,11 @@ class DPPBatchSampler(Sampler[list[int]]):
 
     def __init__(
         self,
-        features: Any,
+        features: MatrixLike,
         batch_size: int = 64,
-        labels: Any = None,
-        design: str = "projection",
-        method: str = "auto",
+        labels: Labels | None = None,
+        design: Literal["projection", "fixed_size", "l_ensemble"] = "projection",
+        method: Literal["auto", "thinning", "sequential", "spectral", "rejection"] = "auto",
         seed: int = 0,
         *,
         num_replicas: int | None = None,
@@ -106,36 +117,51 @@ class DPPBatchSampler(Sampler[list[int]]):
         self.design, self.method = one_of(design, "design", DESIGNS), one_of(method, "method", METHODS)
         self.seed = whole_number(seed, "seed", minimum=0)
         self._given_ranks = _checked_ranks(num_replicas, rank)
-        features = feature_matrix(features)
-        if self.batch_size > len(features):
-            raise InputError(f"batch_size is {self.batch_size:,}, but there are only {len(features):,} items")
-        self._codes = class_codes(labels, len(features))
-        if self.batch_size < len(features) and (design, method) != ("projection", "auto"):
+        matrix = feature_matrix(features)
+        if self.batch_size > len(matrix):
+            raise InputError(f"batch_size is {self.batch_size:,}, but there are only {len(matrix):,} items")
+        self._codes = class_codes(labels, len(matrix))
+        if self.batch_size < len(matrix) and (design, method) != ("projection", "auto"):
             columns = self.batch_size if self._is_uniform else kernel_rank(self.batch_size)
-            require_memory_for_kernel(len(features), columns, method)
+            require_memory_for_kernel(len(matrix), columns, method)
         self._position = Position(0)
         self._revision = 0
-        self._weights = torch.zeros(len(features), dtype=_weights_dtype(), device="cpu")
+        self._weights = torch.zeros(len(matrix), dtype=_weights_dtype(), device="cpu")
         self._share_weights()
-        self._arrange(features)
+        self._arrange(matrix)
 
     @property
     def inclusion_probabilities(self) -> Tensor:
-        """Each item's exact probability of being in a batch, (N,). They sum to ``batch_size``."""
+        """Each item's exact probability of being in a batch, (N,). They sum to `batch_size`."""
         return torch.from_numpy(self._law.inclusion.copy())
 
     @property
     def weights(self) -> Tensor:
-        """1 / (N · inclusion), (N,). Over a batch, ``(weights * losses).sum()`` is unbiased for the mean loss.
+        """The weights that make a batch's loss unbiased, (N,): 1 / (N · `inclusion_probabilities`).
 
-        It is always the same tensor, so a data set that holds it follows :meth:`update_features`, in workers too.
-        It is float64, or float32 on a machine whose accelerator has no float64, such as a Mac.
+        The expected value of `(weights[batch] * losses).sum()` is the mean loss over the data set. This is always the
+        same tensor, so a data set that holds it follows `update_features`, in workers too. It is float64, or float32
+        on a machine whose accelerator has no float64, such as a Mac.
         """
         self._reclaim_weights()
         return self._weights
 
     def set_epoch(self, epoch: int) -> None:
-        """Make the next pass this epoch. Later passes count on from it."""
+        """Make the next pass this epoch. Later passes count on from it, so most loops need not call this.
+
+        Args:
+            epoch: The epoch's number, from 0.
+
+        Raises:
+            InputError: If `epoch` is not a whole number of at least 0.
+
+        Example:
+            >>> sampler = td.DPPBatchSampler(torch.randn(40, 2), batch_size=8)
+            >>> first = list(sampler)
+            >>> sampler.set_epoch(0)
+            >>> list(sampler) == first
+            True
+        """
         epoch = whole_number(epoch, "epoch", minimum=0)
         if frameworks.is_counting_passes():
             loader = frameworks.prepared_loader()
@@ -149,10 +175,20 @@ class DPPBatchSampler(Sampler[list[int]]):
         self._position.named = True
 
     def state_dict(self) -> dict[str, int]:
-        """The epoch, and how many of its batches each rank has had. torchdata's ``StatefulDataLoader`` saves it.
+        """The sampler's place in training, for a checkpoint. torchdata's `StatefulDataLoader` saves it for you.
+
+        Returns:
+            The `epoch`, and how many of its `batches` each rank has had. After the first batch, the state also holds
+            the `batch_size` and the numbers of `items` and `ranks`.
 
         Raises:
             InputError: If a loader is drawing ahead of the batches that it hands out, so that the count is unknown.
+
+        Example:
+            >>> sampler = td.DPPBatchSampler(torch.randn(40, 2), batch_size=8)
+            >>> batch = next(iter(sampler))
+            >>> sampler.state_dict()
+            {'epoch': 0, 'batches': 1, 'batch_size': 8, 'items': 40, 'ranks': 1}
         """
         position = self._position
         if position.ahead and not frameworks.is_taking_snapshot() and not self._has_handed_out_all():
@@ -164,7 +200,23 @@ class DPPBatchSampler(Sampler[list[int]]):
         return {"epoch": position.epoch, "batches": position.done, **((position.done and position.layout) or {})}
 
     def load_state_dict(self, state: Mapping[str, int]) -> None:
-        """Make the next pass continue from :meth:`state_dict`: with the next epoch, if no batch of that one is left."""
+        """Make the next pass continue from a saved place. If that epoch had no batch left, the next epoch begins.
+
+        Args:
+            state: What `state_dict` returned, from a sampler with the same features, labels and seed.
+
+        Raises:
+            InputError: If `state` is no such state, or was saved within an epoch under another batch size or number
+                of items. Another number of ranks is refused when the pass starts.
+
+        Example:
+            >>> features = torch.randn(40, 2)
+            >>> sampler, resumed = td.DPPBatchSampler(features, 8), td.DPPBatchSampler(features, 8)
+            >>> first = next(batches := iter(sampler))
+            >>> resumed.load_state_dict(sampler.state_dict())
+            >>> list(resumed) == list(batches)
+            True
+        """
         loader, before = frameworks.stateful_loader(), self._upcoming()
         drawn, ended = (0, False) if loader is None else stateful_loader_progress(loader.next_iter_state)
         if loader is not None and state is None:
@@ -194,12 +246,27 @@ class DPPBatchSampler(Sampler[list[int]]):
         self._position = before if loader is not None and before.named and before.epoch > epoch else position
         self._position.discarded = discarded
 
-    def update_features(self, features: Any) -> None:
-        """Draw from new features (N, any D) of the same items. Call it between epochs, with the same on every rank."""
-        features = feature_matrix(features)
-        if len(features) != len(self._codes):
-            raise InputError(f"the new features have {len(features):,} rows, but there are {len(self._codes):,} items")
-        self._arrange(features)
+    def update_features(self, features: MatrixLike) -> None:
+        """Draw later batches from new features of the same items, such as the model's latest embeddings.
+
+        Call it between epochs, with the same features on every rank. `weights` is updated in place.
+
+        Args:
+            features: A row for each item, (N, D). D may differ from that of the old features.
+
+        Raises:
+            InputError: If there are not N rows, or an entry is not finite. The old features then stay.
+
+        Example:
+            >>> sampler = td.DPPBatchSampler(torch.randn(4, 16), batch_size=2)
+            >>> sampler.update_features([[0.0], [0.1], [5.0], [5.1]])  # now two pairs
+            >>> [sorted(item // 2 for item in batch) for batch in sampler]
+            [[0, 1], [0, 1]]
+        """
+        matrix = feature_matrix(features)
+        if len(matrix) != len(self._codes):
+            raise InputError(f"the new features have {len(matrix):,} rows, but there are {len(self._codes):,} items")
+        self._arrange(matrix)
 
     def __len__(self) -> int:
         """The batches of one rank. All ranks have equally many, so their total may be rounded up."""

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.numerics.linalg import identity_like, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.progress import Progress
 from torchdpp.selection.lists import NO_ITEM, TIE
@@ -63,8 +64,7 @@ class Pivots:
             return known[:, :0]
         new = slice(done, stop)
         rest = self.correlations(items, self.items[new]).addmm_(known, self.lower[new, :done].T, alpha=-1)
-        solved: Tensor = torch.linalg.solve_triangular(self.lower[new, new], rest.T, upper=False)
-        return solved.T
+        return solve_lower(self.lower[new, new], rest.T).T
 
     def extend(self, items: np.ndarray, rows: Tensor, choose: Callable[[np.ndarray], int]) -> list[int]:
         """Take pivots among items with these rows of the factor, for as long as ``choose(residuals)`` names one."""
@@ -208,8 +208,7 @@ def greedy_if_clear(
     picks, keys = search.run(progress, least=_MARGIN * noise)
     if len(picks) < k or search.residuals.min() < -_MARGIN * noise:
         return None
-    identity = torch.eye(len(pivots.items), dtype=torch.float64)
-    inverse = torch.linalg.solve_triangular(pivots.lower, identity, upper=False)
+    inverse = solve_lower(pivots.lower, identity_like(pivots.lower))
     return (picks, keys) if _MARGIN * noise * _squares(inverse).max() < 1 else None
 
 

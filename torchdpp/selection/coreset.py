@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import MatrixLike
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.numerics.inputs import one_of, whole_number
@@ -16,7 +17,7 @@ from torchdpp.numerics.linalg import decay
 from torchdpp.numerics.progress import Progress
 from torchdpp.sampling.randomness import check_generator, numpy_generator
 from torchdpp.selection.cholesky import Correlations, GreedyPivots, Pivots
-from torchdpp.selection.labels import class_codes
+from torchdpp.selection.labels import Labels, class_codes
 from torchdpp.selection.matrix import FeatureMatrix, feature_matrix
 from torchdpp.selection.strata import blocks_of, even_borders, line_up
 
@@ -37,38 +38,42 @@ _MOST_FLOATS = 2**25
 
 @cpu_default
 def coreset(
-    features: Any,
+    features: MatrixLike,
     k: int,
-    labels: Any = None,
+    labels: Labels | None = None,
     method: Literal["pivoted", "strata", "greedy"] = "pivoted",
     *,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Pick k distinct items that cover a data set, as for training or labeling. k may be far above the dimension.
+    """Pick k distinct items that stand in for a whole data set, as for training or labeling.
 
-    Items are alike if their rows are near. The lengthscale comes from the data, so the features' overall scale does
-    not matter. A row that repeats an earlier one of its class is picked only when no other is left.
+    Items are alike if their rows are near, in Euclidean distance. The features' overall scale does not matter, and k
+    may be far above the number of columns. A row that repeats an earlier one of its class is picked only when no
+    other row is left.
 
     Args:
-        features: (N, D), as a tensor, an array or a table. A memory map is read in chunks, and a sparse matrix of
-            SciPy's or PyTorch's stays sparse.
+        features: A row of real numbers for each item, (N, D), or one number for each, (N,). A memory map is read in
+            chunks, and a sparse matrix of SciPy's or PyTorch's stays sparse.
         k: How many items to pick, at most N.
-        labels: N hashable values. Each class then gets its share of the picks, rounded up or down.
-        method: ``"pivoted"`` draws items at random, and favors those that the earlier picks leave unexplained, so rare
-            kinds get more than their share. ``"strata"`` draws one item from each of k equal groups of similar items,
-            so every kind keeps its share. ``"greedy"`` takes the least explained item each time: it finds rare items
-            and outliers, and draws nothing.
-        generator: For the draws; by default PyTorch's global one.
+        labels: Each item's class, (N,). Each class then gets its share of the picks, rounded up or down. By default
+            all items are of one class.
+        method: `"pivoted"` draws items at random, and favors those that are unlike the earlier picks, so rare kinds
+            get more than their share. `"strata"` draws one item from each of k equal groups of similar items, so every
+            kind keeps its share. `"greedy"` takes the item least like the earlier picks each time. It finds rare
+            items and outliers, and is not random.
+        generator: The source of randomness. By default, PyTorch's global generator.
 
     Returns:
         The items' indices, (k,), on the features' device. They are in the order picked, with the classes interleaved.
 
     Raises:
-        InputError: If k is above N, a row is not finite, or there is not one label for each row.
+        InputError: If k is above N, an entry is not finite, or there is not one label for each row.
 
     Example:
-        >>> indices = td.coreset(embeddings, 5000, generator=torch.Generator().manual_seed(0))
-        >>> subset = torch.utils.data.Subset(dataset, indices.tolist())
+        >>> features = torch.tensor([[0.0], [0.1], [5.0], [5.1], [9.0], [9.1]])  # three pairs
+        >>> indices = td.coreset(features, 3, method="strata")
+        >>> features[indices, 0].round().sort().values
+        tensor([0., 5., 9.])
     """
     k, kind = whole_number(k, "k", minimum=0), one_of(method, "method", METHODS)
     check_generator(generator)

@@ -1,12 +1,20 @@
 """The classes of a data set's items, from labels of any kind."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Hashable, Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+from typing_extensions import TypeAliasType
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
+
+Labels = TypeAliasType("Labels", Iterable[Hashable] | ArrayLike)
+"""Each item's class: N hashable values such as numbers or strings, or N rows such as one-hot ones.
+
+`None` is a label like any other. NaN is refused.
+"""
 
 
 def class_codes(labels: Any, items: int) -> np.ndarray:

@@ -97,7 +97,7 @@ def lazy_greedy(
         keys: Room for (B, k).
         window: How many of the latest entries of ``order`` count.
         tie: How close two keys must be to tie.
-        watch: See :func:`watched`.
+        watch: See ``watched``.
     """
     items, dim = features.shape[1], features.shape[2]
     end = order.shape[1]

@@ -15,12 +15,17 @@ MOSTLY_FILL = (
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Items in the order picked. Neither tensor has a gradient.
+    """The items that `td.select` or a DPP's `greedy` picked, in the order picked. Neither tensor has a gradient.
 
     Attributes:
-        indices: The items, (..., k).
-        gains: What each pick added to log det L, (..., k). It is −inf for a pick that only fills the list, since
-            no item was left that kept the determinant above zero.
+        indices: The items' positions in their list, (..., k). A list that is too short ends with −1.
+        gains: What each pick added to log det L, (..., k). The gain is −inf for a pick that only fills the list,
+            because no item was left that kept the determinant above zero.
+
+    Example:
+        >>> selection = td.select([[1.0, 0.0], [1.0, 1.0]], 2)
+        >>> selection.indices.tolist(), selection.gains.round(decimals=3).tolist()
+        ([0, 1], [0.0, -0.693])
     """
 
     indices: Tensor

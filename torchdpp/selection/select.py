@@ -1,12 +1,14 @@
 """``td.select``: the greedy choice of items that are good and unlike each other."""
 
 import math
-from typing import Any, Protocol
+from collections.abc import Set
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike, MatrixLike
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import device_entry, to_device
 from torchdpp.numerics.inputs import flag, whole_number
@@ -18,6 +20,9 @@ from torchdpp.selection.plain import plain_selection
 from torchdpp.selection.relevance import ranking, score_weight, standardize
 from torchdpp.selection.result import Selection, warn_of_fill
 from torchdpp.selection.sparse import SparseItems, stays_sparse
+
+if TYPE_CHECKING:
+    from gpytorch.kernels import Kernel
 
 
 class Items(Protocol):
@@ -32,54 +37,64 @@ class Items(Protocol):
 
 @device_entry
 def select(
-    features: Any,
+    features: MatrixLike,
     k: int,
-    log_quality: Any = None,
-    kernel: Any = None,
-    mask: Any = None,
-    given: Any = None,
+    log_quality: ArrayLike | None = None,
+    kernel: "Kernel | None" = None,
+    mask: ArrayLike | None = None,
+    given: ArrayLike | Set[int] | None = None,
     *,
-    query: Any = None,
-    scores: Any = None,
+    query: ArrayLike | None = None,
+    scores: ArrayLike | None = None,
     diversity: float | None = None,
     signed: bool = False,
     window: int | None = None,
     pad: bool = False,
 ) -> Selection:
-    """Pick k distinct items that are relevant and unlike each other: each the one that adds most to log det L.
+    """Pick k distinct items that are relevant and unlike each other.
 
-    Lᵢⱼ = exp(log_qualityᵢ) · similarity(i, j) · exp(log_qualityⱼ). No N × N matrix is formed. Ties go to the lower
-    index. Past the rank of L no item adds anything; each further pick is then the one that gains most against its
-    closest earlier pick alone, and its gain is reported as −inf. Duplicates come after those, and items with Lᵢᵢ = 0
-    come last. If most picks are of these kinds, it warns: :func:`coreset` is made for such a k.
+    The items are picked one at a time. Each pick is the item that adds most to log det L over the picks, where
+
+        Lᵢⱼ = exp(log_qualityᵢ) · similarity(i, j) · exp(log_qualityⱼ).
+
+    No N × N matrix is formed, and nothing is random: ties go to the lower index. The batch shapes (...) of all
+    arguments broadcast. Give at most one of `query`, `scores` and `log_quality`; with none, only diversity counts.
+
+    Past the rank of L, which under the cosine is at most D, no item adds anything. Further picks only fill the list,
+    and their gains are −inf. If most picks are of that kind, the call warns: `td.coreset` is made for such a k.
 
     Args:
-        features: (..., N, D). The batch shapes of all arguments broadcast. Under the cosine, a sparse matrix of
-            SciPy's or PyTorch's stays sparse.
+        features: A row for each item, (..., N, D), as a tensor, an array, a list, a data frame or a column of
+            vectors. Under the cosine the rows may be complex, and a sparse matrix of SciPy's or PyTorch's stays sparse.
         k: How many items to pick from each list.
-        log_quality: (..., N), of any size; −inf puts an item last. By default 0. Give at most one of this, ``query``
-            and ``scores``.
-        kernel: The similarity, a GPyTorch kernel. By default the cosine.
-        mask: (..., N), true for real items. The others are never picked, and may hold anything, NaN too.
-        given: Items already chosen, as indices (..., G), oldest first, or a boolean mask (..., N). The k picks are
-            further items, unlike these.
-        query: (..., D). Each item's score is its similarity to this.
-        scores: (..., N), in any units; higher is better, and −inf puts an item last.
-        diversity: With ``query`` or ``scores``: from 0, the plain ranking, to 1, where they count for nothing. By
-            default 0.5. The log-quality is (1 − diversity) / (2 · diversity) times the list's standardized scores.
+        log_quality: Each item's log-quality, (..., N), used as it is. It is never exponentiated, so it may have any
+            size. −inf puts an item last.
+        kernel: The similarity: a positive semidefinite GPyTorch kernel, whose value for two rows depends on those
+            two alone. By default the similarity is the cosine.
+        mask: True for real items, (..., N). The others are padding: they are never picked, and may hold NaN. By
+            default all items are real.
+        given: Items already chosen, as indices (..., G), oldest first, or as a boolean mask (..., N). The result
+            holds k further items, unlike these.
+        query: What is searched for, (..., D). An item's score is its cosine with the query, or with a `kernel` their
+            correlation under that kernel.
+        scores: Each item's relevance, (..., N), in any units. Higher is better, and −inf puts an item last.
+        diversity: How much diversity counts against `query` or `scores`: from 0, the plain ranking, to 1, where the
+            scores count for nothing. By default 0.5. The log-quality is (1 − diversity) / (2 · diversity) times the
+            list's standardized scores.
         signed: Take (1 + cosine) / 2 as the similarity, under which opposite rows are as unlike as can be. Under the
-            cosine itself they are duplicates.
-        window: Compare each pick with only this many of the latest, for long lists that are seen a part at a time.
+            cosine itself they are duplicates. It does not apply with a `kernel`.
+        window: Compare each pick with only this many of the latest picks, `given` ones included. It suits long lists
+            that are seen a part at a time. By default all picks count.
         pad: If a list has fewer than k items to pick from, end it with the index −1 instead of raising an error.
-            Then ``given`` may hold −1 too.
+            Then `given` may hold −1 too.
 
     Returns:
-        The ``indices`` in the order picked, and their ``gains``: (..., k) each. At ``diversity=0`` there is no L, and
-        the gains are the picks' scores.
+        A `Selection` with the `indices` in the order picked, and their `gains`: (..., k) each, with no gradient.
+        At `diversity=0` there is no L, and the gains are the picks' scores.
 
     Raises:
-        InputError: If there are too few items, a row is not finite, a shape does not fit, or two kinds of relevance
-            are given together.
+        InputError: If a list has too few items, a real row is not finite, a score is NaN or +inf, a shape does not
+            fit, two kinds of relevance are given together, or the kernel proves not to be positive semidefinite.
 
     Example:
         >>> td.select([[1, 0], [1, 0.1], [0, 1]], 2, query=[1, 0.2], diversity=0.8).indices

@@ -77,7 +77,7 @@ class GramSpan(Span):
 
     def __init__(self, columns: Callable[[Tensor], Tensor], noise: Tensor, room: int, checked: bool) -> None:
         self._columns, self._own_noise, self._room, self._checked = columns, noise, room, checked
-        self.noise = noise
+        self.noise, self._is_allocated = noise, False
 
     def columns(self, items: Tensor) -> Tensor:
         return self._columns(items.clamp_min(0)) * (items != NO_ITEM)[:, None, :]
@@ -100,7 +100,7 @@ class GramSpan(Span):
 
     def add(self, item: Tensor) -> None:
         size, column = self._size, self.columns(item)[..., 0]
-        if not hasattr(self, "_factor"):
+        if not self._is_allocated:
             self._allocate(column)
         factor, errors = self._factor[:, :size], self._errors[:, :size, :size]
         pivot, noise = _take(self.residual, item), _take(self.noise, item)
@@ -121,7 +121,7 @@ class GramSpan(Span):
     def _allocate(self, like: Tensor) -> None:
         # The factor, transposed; and the matrix E with which an item's column c of it inherits the noise cᴴ E c.
         self._factor = like.new_empty(len(like), self._room, like.shape[1])
-        self._errors = like.new_zeros(len(like), self._room, self._room)
+        self._errors, self._is_allocated = like.new_zeros(len(like), self._room, self._room), True
         if size := self._size:
             self._factor[:, :size], self._errors[:, :size, :size] = self._start
 

@@ -133,7 +133,7 @@ class _Line:
             return
         middle, size = len(cuts) // 2, cuts[-1] - cuts[0]
         sampled = self.rng.integers(size, size=_SAMPLE_ROWS) if size > _SAMPLE_ROWS else None
-        split = _Split(cuts[0], sampled, self.rng.standard_normal(self.rows.shape[1]))
+        split = _Split(cuts[0], sampled, self.rng.standard_normal((self.rows.shape[1],)))
         planned[depth, size, cuts[middle] - cuts[0]].append(split)
         self._plan(cuts[: middle + 1], depth + 1, planned)
         self._plan(cuts[middle:], depth + 1, planned)
