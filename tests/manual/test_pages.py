@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from manual.pages import BLOCK, ROOT, WORDS, commands_in, read, run_command, run_examples, write_inputs
 from omegaconf import OmegaConf
 from oracles import assert_holds, disc_rule, gram
