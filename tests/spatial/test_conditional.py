@@ -1,5 +1,6 @@
 import math
 
+import pandas as pd
 import pytest
 import torch
 
@@ -93,3 +94,11 @@ def test_patterns_that_cannot_occur_or_grow():
         model.papangelou(0.5, [0, 1], line)
     with pytest.raises(InputError, match="locations must lie in the window"):
         model.papangelou(1.5, [0.1], line)
+
+
+def test_conditioning_takes_the_frames_that_a_fit_takes():
+    model, square = td.spatial.GaussianDPP(5, 0.1), [(0, 1), (0, 1)]
+    points, places = [[0.2, 0.3], [0.7, 0.6]], [[0.25, 0.3]]
+    frame = pd.DataFrame(points, columns=["x", "y"]).assign(species="oak")
+    assert model.papangelou(places, frame, square).equal(model.papangelou(places, points, square))
+    assert model.palm_kernel(frame, places).equal(model.palm_kernel(points, places))

@@ -133,3 +133,24 @@ def test_the_window_of_a_fit_is_the_default(thinned):
     default, given = (envelope(model, points, box, simulations=2, generator=seeded()) for box in (None, window))
     assert torch.equal(default.simulated, given.simulated)
     assert torch.equal(*(model.sample_points(1, *box, generator=seeded())[0] for box in ((), (window,))))
+
+
+def test_a_bandwidth_of_none_is_the_default_of_each_simulation():
+    model, square, r = td.spatial.GaussianDPP(20, 0.05), [(0, 1), (0, 1)], [0.1, 0.2]
+    data = [[0.2, 0.3], [0.7, 0.6], [0.3, 0.35]]
+    band = td.spatial.envelope(model, data, square, "g", r, 2, torch.Generator().manual_seed(0), bandwidth=None)
+    draws = model.simulate(2, square, torch.Generator().manual_seed(0))
+    assert band.simulated.equal(torch.stack([td.spatial.pair_correlation(points, square, r) for points in draws]))
+
+
+def test_a_misspelled_keyword_is_refused():
+    model, square, points = td.spatial.GaussianDPP(5, 0.1), [(0, 1), (0, 1)], [[0.2, 0.3], [0.7, 0.6]]
+    for call in (
+        lambda **options: model.sample_points(1, square, **options),
+        lambda **options: model.with_trend(square, ["x"]).simulate(1, **options),
+        lambda **options: model.log_prob([points], square, **options),
+        lambda **options: model.papangelou(points, points, square, **options),
+        lambda **options: td.spatial.envelope(model, points, square, **options),
+    ):
+        with pytest.raises(TypeError, match="unexpected keyword argument 'tolerence'"):
+            call(tolerence=0.1)

@@ -22,7 +22,7 @@ BRONZE = Path(__file__).parents[2].parent / "shared" / "data" / "bronzefilter.rd
 def as_test(curves, level):
     values = torch.from_numpy(curves)
     found = Envelope(statistic="G", r=torch.ones(curves.shape[1]), observed=values[0], simulated=values[1:], rank=1)
-    return ranked([found], [None], level)
+    return ranked([found], [td.spatial.GaussianDPP(1, 0.1)], level)
 
 
 def test_curves_are_ordered_by_how_long_they_hold_their_lowest_ranks():

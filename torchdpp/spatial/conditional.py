@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdpp.data.frames import frame_coordinates
 from torchdpp.errors import GapError, InputError
-from torchdpp.numerics.inputs import as_points, as_tensor, positive_number, repeated_rows
+from torchdpp.numerics.inputs import as_points, as_tensor, positive_number
 from torchdpp.numerics.linalg import EPS, solve_lower
 from torchdpp.numerics.memory import require_memory
+from torchdpp.point_process.repeats import require_distinct
 from torchdpp.spatial.inputs import points_in
 from torchdpp.spatial.likelihood.approximations import LEVELS, Density, Periodic
 from torchdpp.spatial.likelihood.base import Model
@@ -29,25 +31,10 @@ _LOCATIONS = 1024
 def palm_kernel(
     kernel: Callable[[Tensor, Tensor], Tensor], dim: int, given: Any, x: Any, y: Any, device: torch.device
 ) -> Tensor:
-    """The kernel of the other points, given that the process has points at G: C(x, y) − C(x, G) C(G, G)⁻¹ C(G, y).
-
-    This reduced Palm process is a DPP too, so the diagonal is its intensity. Nothing is assumed about where there
-    are no points; :func:`papangelou` conditions on a whole pattern.
-
-    Args:
-        kernel: The matrix of C between two sets of points.
-        dim: The dimension of space.
-        given: One point (d,), or several (k, d).
-        x: Points (n, d).
-        y: Points (m, d); None stands for x.
-        device: The kernel's.
-
-    Returns:
-        A matrix (n, m), with gradients to the model's parameters.
-    """
+    """See ``SpatialDPP.palm_kernel``. ``kernel`` gives the matrix between two sets of points, on this device."""
     given, rows = _points(given, "given", dim).to(device), _points(x, "x", dim).to(device)
     columns = rows if y is None else _points(y, "y", dim).to(device)
-    _require_distinct(given, "given")
+    require_distinct(given, "given")
     factor = _factor(kernel(given, given), "the process cannot have points at all of `given`")
     left = solve_lower(factor, kernel(given, rows))
     right = left if y is None else solve_lower(factor, kernel(given, columns))
@@ -61,7 +48,7 @@ def papangelou(model: SpectralModel, locations: Any, points: Any, box: BoxWindow
         _offsets(value, name, box).to(model.intensity.device)
         for name, value in (("locations", locations), ("points", points))
     )
-    _require_distinct(pattern, "points")
+    require_distinct(pattern, "points")
     size = len(pattern)
     group = max(_PAIRS // max(size, 1), size // 2)
     # Autograd keeps what every group has made.
@@ -82,7 +69,7 @@ def papangelou_in_window(
         points_in(_as_rows(value, name, window.dim), name, window).to(peak.device)
         for name, value in (("locations", locations), ("points", points))
     )
-    _require_distinct(pattern, "points")
+    require_distinct(pattern, "points")
     parts = [peak.new_zeros(0)]
     for part in places.split(max(_LOCATIONS, len(pattern))) if len(places) else ():
         likelihood, previous = WindowLikelihood([torch.cat([pattern, part])], window), None
@@ -133,7 +120,7 @@ def _density_ratios(model: SpectralModel, places: Tensor, pattern: Tensor, box: 
 
 def _as_rows(value: Any, name: str, dim: int) -> Tensor:
     """A single point may come without the first axis."""
-    given = as_tensor(value, name)
+    given = as_tensor(frame_coordinates(value, name, dim), name)
     return given.reshape(1, dim) if given.ndim < 2 and given.numel() == dim else given
 
 
@@ -144,12 +131,6 @@ def _points(value: Any, name: str, dim: int) -> Tensor:
 def _offsets(value: Any, name: str, box: BoxWindow) -> Tensor:
     points = points_in(_as_rows(value, name, box.dim), name, box)
     return points - points.new_tensor(box.bounds)[:, 0]
-
-
-def _require_distinct(points: Tensor, name: str) -> None:
-    if len(repeats := repeated_rows(points)):
-        earlier, later = repeats[0].tolist()
-        raise InputError(f"rows {earlier} and {later} of {name} are the same, and a DPP never repeats a point")
 
 
 def _factor(matrix: Tensor, refusal: str) -> Tensor:

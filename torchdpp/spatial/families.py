@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchdpp.numerics.quadrature import ball_volume, sphere_surface
 from torchdpp.numerics.special import log_gamma_ratio, log_scaled_bessel_k, scaled_bessel_j
 from torchdpp.spatial.model import StationaryDPP
 from torchdpp.spatial.spectral import ROUNDING
-from torchdpp.windows import BoxWindow
+from torchdpp.windows import BoxWindow, WindowLike
 
 _LOG_PI = math.log(math.pi)
 
@@ -23,15 +23,24 @@ def _constant(value: float) -> Tensor:
 
 
 class GaussianDPP(StationaryDPP):
-    """The kernel ρ exp(−(r / α)²).
+    """The stationary DPP with the Gaussian kernel C(r) = ρ exp(−(r / α)²).
+
+    It has no shape parameter, and is the usual first choice. In the plane, α can be at most 1 / √(πρ).
 
     Args:
         intensity: ρ, the mean number of points in a unit of volume.
-        alpha: The scale, or ``"max"`` for the largest at which the process exists.
-        dim: 1, 2 or 3.
+        alpha: α, the scale in the coordinates' units; or "max" for its limit.
+        dim: d, the dimension of space: 1, 2 or 3.
+
+    Raises:
+        InputError: A parameter is out of its range, or α is above its limit.
+
+    Example:
+        >>> round(td.spatial.GaussianDPP(intensity=100, alpha="max").alpha.item(), 4)
+        0.0564
     """
 
-    def __init__(self, intensity: Any, alpha: Any, dim: int = 2) -> None:
+    def __init__(self, intensity: float | Tensor, alpha: float | Tensor | Literal["max"], dim: int = 2) -> None:
         super().__init__(intensity, alpha, dim)
 
     @classmethod
@@ -56,12 +65,31 @@ class GaussianDPP(StationaryDPP):
 class _WithNu(StationaryDPP):
     shape_names = ("nu",)
 
-    def __init__(self, intensity: Any, alpha: Any, nu: Any, dim: int = 2) -> None:
+    def __init__(
+        self, intensity: float | Tensor, alpha: float | Tensor | Literal["max"], nu: float | Tensor, dim: int = 2
+    ) -> None:
         super().__init__(intensity, alpha, dim, nu=nu)
 
 
 class MaternDPP(_WithNu):
-    """The Whittle-Matérn kernel ρ 2¹⁻ᵛ (r / α)ᵛ Kᵥ(r / α) / Γ(ν), for any ν > 0. At ν = ½ it is ρ exp(−r / α)."""
+    """The stationary DPP with the Whittle-Matérn kernel C(r) = ρ 2¹⁻ᵛ (r / α)ᵛ Kᵥ(r / α) / Γ(ν).
+
+    Kᵥ is the modified Bessel function of the second kind. At ν = ½ the kernel is ρ exp(−r / α), and as ν grows its
+    shape tends to the Gaussian one. In the plane, α can be at most 1 / √(4πνρ).
+
+    Args:
+        intensity: ρ, the mean number of points in a unit of volume.
+        alpha: α, the scale in the coordinates' units; or "max" for its limit.
+        nu: ν > 0, the smoothness. A smaller ν allows more pairs of points that are very close.
+        dim: d, the dimension of space: 1, 2 or 3.
+
+    Raises:
+        InputError: A parameter is out of its range, or α is above its limit.
+
+    Example:
+        >>> round(td.spatial.MaternDPP(intensity=100, alpha="max", nu=1).alpha.item(), 4)
+        0.0282
+    """
 
     @classmethod
     def _log_peak(cls, dim: int, **shape: Tensor) -> Tensor:
@@ -79,7 +107,23 @@ class MaternDPP(_WithNu):
 
 
 class CauchyDPP(_WithNu):
-    """The generalized Cauchy kernel ρ / (1 + (r / α)²)^(ν + d/2), for any ν > 0."""
+    """The stationary DPP with the generalized Cauchy kernel C(r) = ρ / (1 + (r / α)²)^(ν + d/2).
+
+    Its repulsion fades slowly, as a power of the distance. In the plane, α can be at most √(ν / (πρ)).
+
+    Args:
+        intensity: ρ, the mean number of points in a unit of volume.
+        alpha: α, the scale in the coordinates' units; or "max" for its limit.
+        nu: ν > 0. A smaller ν gives the kernel a longer tail. As ν grows, the kernel's shape tends to the Gaussian one.
+        dim: d, the dimension of space: 1, 2 or 3.
+
+    Raises:
+        InputError: A parameter is out of its range, or α is above its limit.
+
+    Example:
+        >>> round(td.spatial.CauchyDPP(intensity=100, alpha="max", nu=2).alpha.item(), 4)
+        0.0798
+    """
 
     @classmethod
     def _log_peak(cls, dim: int, **shape: Tensor) -> Tensor:
@@ -103,12 +147,26 @@ class CauchyDPP(_WithNu):
 
 
 class CircularDPP(StationaryDPP):
-    """ρ times the share by which two balls of diameter α overlap at a distance r, so zero beyond α.
+    """The stationary DPP whose points do not interact at all beyond the distance α.
 
-    This is the circular kernel in the plane, the triangular one on a line and the spherical one in space.
+    C(r) is ρ times the share by which two balls of diameter α overlap when their centers are r apart. That is the
+    circular kernel in the plane, the triangular one on a line and the spherical one in space. Lavancier, Møller and
+    Rubak write δ for this α. In the plane, α can be at most 2 / √(πρ).
+
+    Args:
+        intensity: ρ, the mean number of points in a unit of volume.
+        alpha: α, the scale in the coordinates' units; or "max" for its limit.
+        dim: d, the dimension of space: 1, 2 or 3.
+
+    Raises:
+        InputError: A parameter is out of its range, or α is above its limit.
+
+    Example:
+        >>> td.spatial.CircularDPP(intensity=100, alpha=0.1).pair_correlation([0, 0.1]).tolist()
+        [0.0, 1.0]
     """
 
-    def __init__(self, intensity: Any, alpha: Any, dim: int = 2) -> None:
+    def __init__(self, intensity: float | Tensor, alpha: float | Tensor | Literal["max"], dim: int = 2) -> None:
         super().__init__(intensity, alpha, dim)
 
     @classmethod
@@ -169,21 +227,57 @@ class _Gamma(StationaryDPP):
 
 
 class PowerExponentialDPP(_Gamma, _WithNu):
-    """A spectral density in proportion to exp(−|αω|ᵛ), for any ν > 0.
+    """The stationary DPP whose spectral density at the frequency ω is proportional to exp(−|αω|ᵛ).
 
-    At ν = 2 it is the Gaussian model with the scale α / π. As ν grows it tends to the most repulsive DPP.
+    At ν = 2 it is the Gaussian model with the scale α / π. As ν grows, the model at the limit of α tends to the most
+    repulsive DPP. In the plane, α can be at most √(π Γ(2/ν + 1) / ρ).
+
+    Args:
+        intensity: ρ, the mean number of points in a unit of volume.
+        alpha: α, the scale in the coordinates' units; or "max" for its limit.
+        nu: ν > 0, the power. The kernel is computed numerically, which needs ν ≥ 0.03.
+        dim: d, the dimension of space: 1, 2 or 3.
+
+    Raises:
+        InputError: A parameter is out of its range, or α is above its limit.
+
+    Example:
+        >>> round(td.spatial.PowerExponentialDPP(intensity=100, alpha="max", nu=2).alpha.item(), 4)
+        0.1772
     """
 
 
 class GeneralizedGammaDPP(_Gamma):
-    """A spectral density in proportion to |αω|^(γν − 1) exp(−|αω|ᵛ), for ν > 0 and γ ≥ 1 / ν.
+    """The stationary DPP whose spectral density at the frequency ω is proportional to |αω|^(γν − 1) exp(−|αω|ᵛ).
 
-    At γ = 1 / ν it is the power exponential model; above that, its peak is away from the frequency zero.
+    At γ = 1 / ν it is the power exponential model. For a larger γ, the spectral density peaks away from the frequency
+    zero. In the plane, α² can be at most 2π Γ(γ + 1/ν) (e / c)ᶜ / (νρ), where c = γ − 1/ν.
+
+    Args:
+        intensity: ρ, the mean number of points in a unit of volume.
+        alpha: α, the scale in the coordinates' units; or "max" for its limit.
+        nu: ν > 0, the power. The kernel is computed numerically, which needs ν ≥ 0.03.
+        gamma: γ ≥ 1 / ν, which moves the peak.
+        dim: d, the dimension of space: 1, 2 or 3.
+
+    Raises:
+        InputError: A parameter is out of its range, or α is above its limit.
+
+    Example:
+        >>> round(td.spatial.GeneralizedGammaDPP(intensity=100, alpha="max", nu=2, gamma=1).alpha.item(), 4)
+        0.2548
     """
 
     shape_names = ("nu", "gamma")
 
-    def __init__(self, intensity: Any, alpha: Any, nu: Any, gamma: Any, dim: int = 2) -> None:
+    def __init__(
+        self,
+        intensity: float | Tensor,
+        alpha: float | Tensor | Literal["max"],
+        nu: float | Tensor,
+        gamma: float | Tensor,
+        dim: int = 2,
+    ) -> None:
         super().__init__(intensity, alpha, dim, nu=nu, gamma=gamma)
 
     @classmethod
@@ -198,15 +292,38 @@ class GeneralizedGammaDPP(_Gamma):
 
 
 class BesselDPP(StationaryDPP):
-    """The kernel ρ Γ(a + 1) Jₐ(2 √a r / α) / (√a r / α)ᵃ with a = (σ + d) / 2, for σ ≥ 0. It is band-limited.
+    """The stationary DPP with the kernel C(r) = ρ Γ(a + 1) Jₐ(2 √a r / α) / (√a r / α)ᵃ, where a = (σ + d) / 2.
 
-    ``BesselDPP(intensity, "max")`` is the most repulsive stationary DPP: the sinc kernel on a line, and the jinc
-    kernel in the plane. As σ grows it tends to the Gaussian model.
+    Jₐ is the Bessel function of the first kind. The spectral density at the frequency ω is proportional to
+    (1 − 2π²α²ω² / (σ + d))^(σ/2) up to the root of the bracket, and is zero beyond it. In the plane, α can be at most
+    1 / √(πρ).
+
+    `BesselDPP(intensity, "max")` is the most repulsive stationary DPP. Its kernel is known as the sinc kernel on a
+    line, and as the jinc kernel in the plane.
+
+    Args:
+        intensity: ρ, the mean number of points in a unit of volume.
+        alpha: α, the scale in the coordinates' units; or "max" for its limit.
+        sigma: σ ≥ 0. The default, 0, repels most. As σ grows, the model tends to the Gaussian one.
+        dim: d, the dimension of space: 1, 2 or 3.
+
+    Raises:
+        InputError: A parameter is out of its range, or α is above its limit.
+
+    Example:
+        >>> round(td.spatial.BesselDPP(intensity=100, alpha="max").repulsiveness().item(), 6)
+        1.0
     """
 
     shape_names = ("sigma",)
 
-    def __init__(self, intensity: Any, alpha: Any, sigma: Any = 0.0, dim: int = 2) -> None:
+    def __init__(
+        self,
+        intensity: float | Tensor,
+        alpha: float | Tensor | Literal["max"],
+        sigma: float | Tensor = 0.0,
+        dim: int = 2,
+    ) -> None:
         super().__init__(intensity, alpha, dim, sigma=sigma)
 
     @classmethod
@@ -259,16 +376,32 @@ def name_of(family: type[StationaryDPP]) -> str | None:
 
 
 @device_entry
-def periodic_error_bound(model: MaternDPP, window: Any) -> Tensor:
-    """A bound on ∫ (C₀ − C_app)², the squared error of making a Whittle-Matérn kernel periodic (Proposition C.2).
+def periodic_error_bound(model: MaternDPP, window: WindowLike | None) -> Tensor:
+    """A bound on the error of making a Whittle-Matérn kernel periodic, as the periodic likelihood does.
 
-    The integral is over a box of the window's size about the origin. The paper has the unit cube. Its proof uses only
-    an envelope of the kernel, which still holds when a box is mapped to the cube and α is taken over the shortest side.
-    It is an equality on a line at ν = ½.
+    The error is the integral of the squared difference between the two kernels, over a box of the window's size about
+    the origin. The bound is Proposition C.2 of Lavancier, Møller and Rubak. It is an equality on a line at ν = ½.
+
+    Args:
+        model: A `MaternDPP`.
+        window: A box. None stands for the window that the model was fitted in.
+
+    Returns:
+        A scalar, with gradients.
+
+    Raises:
+        InputError: The model is of another family, or the window is not a box of the model's dimension.
+
+    Example:
+        >>> model = td.spatial.MaternDPP(100, 0.02, nu=0.5)
+        >>> td.spatial.periodic_error_bound(model, [(0, 1), (0, 1)]).item() < 1e-9
+        True
     """
     if not isinstance(model, MaternDPP):
         raise InputError(f"the error bound is known for MaternDPP only, not for {type(model).__name__}")
     box, dim, nu = BoxWindow(model.checked_window(window)), model.dim, model.nu
+    # The paper has the unit cube. Its proof uses only an envelope of the kernel, which still holds when a box is mapped
+    # to the cube and α is taken over the shortest side.
     alpha = model.alpha / min(box.sides)
     beta = 1 / (alpha * math.sqrt(dim) * ((1 + 2 * nu).lgamma() / (2 * nu)).exp().clamp(min=1))
     constant = 4 * nu**2 if nu >= 0.5 else (4 * alpha) ** (1 - 2 * nu) * math.pi * (-2 * nu.lgamma()).exp()

@@ -8,59 +8,63 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Final
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import device_entry
 from torchdpp.numerics.inputs import one_of, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.progress import Progress
-from torchdpp.numerics.quadrature import ball_volume
-from torchdpp.spatial.envelopes import Envelope, among, default_distances, require_model
-from torchdpp.spatial.inputs import as_lengths, as_level, is_window_list, observations, patterns_in
-from torchdpp.spatial.spectral import SpectralModel
+from torchdpp.point_process.model import Simulator
+from torchdpp.spatial.envelopes import DEFAULT_DISTANCES, Envelope, among, default_distances, require_model
+from torchdpp.spatial.inputs import (
+    PairCorrection,
+    Statistic,
+    Windows,
+    as_lengths,
+    as_level,
+    is_window_list,
+    observations,
+    patterns_in,
+    without_none,
+)
 from torchdpp.spatial.summaries.estimators import OPTIONS
-from torchdpp.spatial.summaries.ranges import mean_spacing
+from torchdpp.spatial.summaries.ranges import STOYAN, mean_spacing
 from torchdpp.windows import Window
 
-STATISTICS = ("L", "g", "G", "F")
+STATISTICS: Final = ("L", "g", "G", "F")
 # Places for F, for each point. The same grid serves the data and the simulations, so a coarse one keeps the level.
 _LOCATIONS_PER_POINT, _FEWEST_LOCATIONS = 8, 1024
-# Of g, in mean spacings, by Stoyan's rule.
-_BANDWIDTH = 0.15
-
-
-@runtime_checkable
-class _Family(Protocol):
-    """A stationary model, or one under a trend."""
-
-    @property
-    def stationary(self) -> SpectralModel: ...
-
-    @property
-    def trend(self) -> Any: ...
-
-
-@runtime_checkable
-class _Restrictable(Protocol):
-    def restricted(self, window: Any) -> Any: ...
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GlobalEnvelope:
-    """One summary function in a :class:`GoodnessOfFit`. All curves have the shape of ``r``, and NaN for no value.
+    """One summary function in a `GoodnessOfFit`, with the band that the model allows it.
+
+    The band is global: if the data's curve leaves it anywhere, the test rejects the model. A curve is NaN where it has
+    no value.
 
     Attributes:
-        statistic: The summary's letter.
-        r: The distances.
-        observed: The summary of the data.
-        theoretical: The model's: its own K or L if it is a family, and otherwise the mean of the simulations.
-        lower, upper: The global band. The data leave it, in some summary, just when the test rejects at its level.
-        simulated: The summary of each simulation, along a first axis.
+        statistic: The summary's letter, such as "L".
+        r: The distances (m,).
+        observed: The summary of the data (m,).
+        theoretical: The model's curve (m,). For K and L of a family it is exact, and otherwise it is the mean of the
+            simulations.
+        lower: The band's lower edge (m,).
+        upper: The band's upper edge (m,).
+        simulated: The summary of each simulation (simulations, m).
+
+    Example:
+        >>> model, window = td.spatial.GaussianDPP(50, 0.07), [(0, 1), (0, 1)]
+        >>> lattice = torch.cartesian_prod(*[torch.linspace(0.07, 0.93, 7)] * 2)
+        >>> band = td.spatial.goodness_of_fit(model, [lattice], window, 19, statistics="L").envelopes["L"]
+        >>> band.r.shape, bool(band.outside.any())
+        (torch.Size([65]), True)
     """
 
     statistic: str
@@ -73,20 +77,26 @@ class GlobalEnvelope:
 
     @property
     def outside(self) -> Tensor:
-        """Where the data are strictly outside the band."""
+        """Booleans (m,): whether the data are strictly outside the band at each distance."""
         return (self.observed < self.lower) | (self.observed > self.upper)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GoodnessOfFit:
-    """What :func:`goodness_of_fit` returns.
+    """What `goodness_of_fit` returns. A small `p_value` says that the model is unlikely to have made the data.
 
     Attributes:
         p_value: The share of all curves, the data's included, that are at least as extreme as the data's.
-        envelopes: The curves and the band of each summary, by its letter.
-        level: Of the bands.
-        simulations: How many.
-        patterns: How many replicates are pooled, in the data and in each simulation.
+        envelopes: The curves and the band of each summary, by the summary's letter.
+        level: The level of the bands, such as 0.95.
+        simulations: How many times the data were simulated.
+        patterns: How many patterns are pooled, in the data and in each simulation.
+
+    Example:
+        >>> model, window = td.spatial.GaussianDPP(50, 0.07), [(0, 1), (0, 1)]
+        >>> test = td.spatial.goodness_of_fit(model, model.simulate(1, window), window, simulations=19)
+        >>> test.statistics, test.smallest_p_value
+        (('L', 'g', 'G', 'F'), 0.05)
     """
 
     p_value: float
@@ -102,12 +112,12 @@ class GoodnessOfFit:
 
     @property
     def smallest_p_value(self) -> float:
-        """1 / (simulations + 1), however badly the model fits."""
+        """The lowest p-value that this many simulations can give: 1 / (simulations + 1)."""
         return 1 / (self.simulations + 1)
 
     @property
     def message(self) -> str:
-        """The outcome in words, with what limits it."""
+        """The verdict in words, with the limits of the test."""
         rejects = round(self.p_value + self.level, 12) <= 1
         is_blind = round(self.smallest_p_value + self.level, 12) > 1
         verdict = "rejects" if rejects else "has too few simulations to reject" if is_blind else "does not reject"
@@ -126,49 +136,53 @@ class GoodnessOfFit:
 @device_entry
 @torch.no_grad()
 def goodness_of_fit(
-    model: Any,
-    patterns: Any,
-    window: Any = None,
+    model: Simulator | Sequence[Simulator | None],
+    patterns: ArrayLike | Sequence[ArrayLike],
+    window: Windows | None = None,
     simulations: int = 199,
     generator: torch.Generator | None = None,
     *,
-    statistics: str | Sequence[str] = STATISTICS,
-    r: Tensor | Sequence[float] | None = None,
+    statistics: Statistic | Sequence[Statistic] = STATISTICS,
+    r: ArrayLike | None = None,
     level: float = 0.95,
-    correction: str | None = None,
+    correction: PairCorrection | None = None,
     tolerance: float | None = None,
 ) -> GoodnessOfFit:
-    """Test whether the model could have made these patterns, at all distances at once.
+    """Test whether the model could have made these patterns.
 
-    If it did, the p-value is at most a with a chance of at most a. For a model that was fitted to the same patterns
-    the test is conservative: it rejects less often than its level says.
+    This is the global envelope test by extreme rank length. It compares summary functions of the data with those of
+    simulations, at all distances at once. If the model is true, p ≤ 0.05 has a probability of at most 5%, and likewise
+    at any other level. The test is conservative for a model that was fitted to the same patterns: p is then too large.
 
     Args:
-        model: A spatial model, with a trend or not, or a continuous :class:`torchdpp.VariationalDPP`. Or a list with
-            one for each pattern, such as the ``models`` of a fit.
-        patterns: A pattern (n, d), or a list of replicates. They are pooled, and so are as many in each simulation.
-        window: Where they were observed, or a list with a window for each; by default the model's own. With a list,
-            a ``VariationalDPP`` is restricted to each window, as in ``td.fit(..., windows=...)``.
-        simulations: How many. The p-value is at least 1 / (simulations + 1), so it takes 19 to reach 0.05.
-        generator: The source of randomness; by default PyTorch's global one.
-        statistics: Which of ``"K"``, ``"L"``, ``"g"``, ``"F"``, ``"G"`` and ``"J"`` to test together. Under a family's
-            trend, the first three are the inhomogeneous ones.
-        r: Distances (m,) for all of them; by default some 65 for each, up to a few times the points' spacing.
-        level: Of the band.
-        correction: The edge correction of K, L and g; by default ``"isotropic"``.
-        tolerance: The total variation allowed to each simulated pattern; by default that of ``sample_points``.
+        model: A model of `td.spatial`, or a continuous `td.VariationalDPP`. Or a list with a model for each pattern,
+            such as the `models` of a fit.
+        patterns: A pattern (n, d). A list of patterns is pooled, and each simulation then pools as many.
+        window: Where they were observed, or a list with a window for each. By default, the model's own window. With a
+            list, a `VariationalDPP` is restricted to each window, as in `td.fit(..., windows=...)`.
+        simulations: How many times to simulate the data. The p-value is at least 1 / (simulations + 1), so it takes 19
+            to reach 0.05.
+        generator: The source of randomness. By default, PyTorch's global one.
+        statistics: Which of "K", "L", "g", "F", "G" and "J" to test together. For a `TrendDPP`, the first three are the
+            inhomogeneous ones, which take the trend out.
+        r: Distances (m,) for all the summaries. By default each has about 65, up to at most 2.5 mean spacings of the
+            points.
+        level: The level of the bands, between 0 and 1. It does not change the p-value.
+        correction: The edge correction of K, L and g. By default "isotropic".
+        tolerance: The total variation allowed between the law of a simulated pattern and the model. By default 1e-6.
 
     Returns:
-        The p-value, and for each summary its observed and theoretical curves and the global band.
+        A `GoodnessOfFit`, with the p-value, and with the curves and the band of each summary.
 
     Raises:
-        InputError: The data have too few points for any of the summaries, or the model cannot be simulated.
+        InputError: A point is outside its window, the data have too few points for all of the summaries, or the model
+            cannot be simulated in the window.
 
     Example:
         >>> model, window = td.spatial.GaussianDPP(50, 0.07), [(0, 1), (0, 1)]
         >>> lattice = torch.cartesian_prod(*[torch.linspace(0.07, 0.93, 7)] * 2)
-        >>> td.spatial.goodness_of_fit(model, [lattice], window, simulations=99).p_value
-        0.01
+        >>> td.spatial.goodness_of_fit(model, [lattice], window, simulations=39).p_value
+        0.025
     """
     simulations, level = whole_number(simulations, "simulations"), as_level(level)
     models, patterns, windows = _checked(model, patterns, window)
@@ -176,7 +190,7 @@ def goodness_of_fit(
     if not [one_of(name, "statistics", tuple(OPTIONS)) for name in names]:
         raise InputError("statistics must name at least one summary, such as 'L'")
     distances = None if r is None else as_lengths(r, "r").detach().flatten()
-    size = len(names) * (65 if distances is None else len(distances))
+    size = len(names) * (DEFAULT_DISTANCES if distances is None else len(distances))
     require_memory(8 * simulations * size, f"{simulations:,} curves of {size:,} distances")
 
     def curves(draws: Sequence[Tensor]) -> list[Envelope]:
@@ -185,13 +199,13 @@ def goodness_of_fit(
     # Bad options and hopeless data are refused before the costly part.
     if all(found.observed[found.r > 0].isnan().all() for found in curves([])) or not any(map(len, patterns)):
         raise InputError("the patterns have too few points to be tested, or the distances are too long for the window")
-    options = {} if tolerance is None else {"tolerance": tolerance}
+    options = without_none(tolerance=tolerance)
     return ranked(curves(_simulated(models, windows, simulations, generator, options)), models, level)
 
 
 def summarized(
     statistic: str,
-    models: Sequence[Any],
+    models: Sequence[Simulator],
     patterns: Sequence[Tensor],
     windows: Sequence[Window],
     draws: Sequence[Tensor],
@@ -208,7 +222,7 @@ def summarized(
     options: dict[str, Any] = {}
     if "intensity" in OPTIONS[statistic]:
         options = {"correction": correction, "intensity": list(models) if has_trend(models) else None}
-        options |= {"bandwidth": _BANDWIDTH * mean_spacing(everything, everywhere)} if statistic == "g" else {}
+        options |= {"bandwidth": STOYAN * mean_spacing(everything, everywhere)} if statistic == "g" else {}
     elif "locations" in OPTIONS[statistic]:
         options = {"locations": max(_LOCATIONS_PER_POINT * max(map(len, everything)), _FEWEST_LOCATIONS)}
     if r is None:
@@ -218,12 +232,12 @@ def summarized(
     return among(patterns, draws, windows, statistic, r, **options)
 
 
-def has_trend(models: Sequence[Any]) -> bool:
+def has_trend(models: Sequence[Simulator]) -> bool:
     """Whether the models are families with a trend, so that K, L and g are the inhomogeneous ones."""
-    return all(isinstance(model, _Family) and model.trend is not None for model in models)
+    return all(model.has_inhomogeneous_summaries for model in models)
 
 
-def ranked(curves: Sequence[Envelope], models: Sequence[Any], level: float) -> GoodnessOfFit:
+def ranked(curves: Sequence[Envelope], models: Sequence[Simulator], level: float) -> GoodnessOfFit:
     """The test of these summaries together. There is a model for each pattern."""
     values = [torch.cat([found.observed[None], found.simulated]) for found in curves]
     places = extreme_places(torch.cat(values, dim=1).cpu().numpy())
@@ -269,19 +283,12 @@ def extreme_places(curves: np.ndarray) -> np.ndarray:
     return places
 
 
-def closed_form(models: Sequence[Any], statistic: str, r: Tensor) -> Tensor | None:
-    """K, L or g, if the models are families that agree on it."""
-    if statistic not in ("K", "L", "g") or not all(isinstance(model, _Family) for model in models):
+def closed_form(models: Sequence[Simulator], statistic: str, r: Tensor) -> Tensor | None:
+    """The models' own summary, if they have a formula for it and agree on it."""
+    first, *others = (model.exact_summary(statistic, r) for model in {id(own): own for own in models}.values())
+    if first is None or any(other is None or not torch.allclose(other, first, 1e-6, 0) for other in others):
         return None
-    first, *others = (model.stationary for model in models)
-
-    def curve(model: SpectralModel) -> Tensor:
-        return (model.pair_correlation if statistic == "g" else model.k_function)(r.to(model.intensity)).to(r)
-
-    values = curve(first)
-    if not all(other is first or torch.allclose(curve(other), values, 1e-6, 0) for other in others):
-        return None
-    return (values / ball_volume(first.dim)) ** (1 / first.dim) if statistic == "L" else values
+    return first
 
 
 def _checked(model: Any, patterns: Any, window: Any) -> tuple[list[Any], list[Tensor], list[Window]]:
@@ -309,14 +316,13 @@ def _checked(model: Any, patterns: Any, window: Any) -> tuple[list[Any], list[Te
         if (key := (id(own := models[row]), id(windows[row]))) not in laws:
             require_model(own)
             own.checked_window(windows[row])
-            is_restricted = is_window_list(window) and isinstance(own, _Restrictable)
-            laws[key] = own.restricted(windows[row]) if is_restricted else own
+            laws[key] = own.observed_in(windows[row]) if is_window_list(window) else own
         models[row] = laws[key]
     return [models[row] for row in rows], [patterns[row] for row in rows], [windows[row] for row in rows]
 
 
 def _simulated(
-    models: Sequence[Any],
+    models: Sequence[Simulator],
     windows: Sequence[Window],
     count: int,
     generator: torch.Generator | None,

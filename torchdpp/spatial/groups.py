@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import Patterns
 from torchdpp.errors import ConvergenceWarning, InputError
 from torchdpp.numerics.devices import cpu_entry
 from torchdpp.numerics.inputs import whole_number
@@ -14,10 +15,11 @@ from torchdpp.numerics.progress import Progress
 from torchdpp.numerics.quiet import ignoring_warnings
 from torchdpp.spatial.families import GaussianDPP
 from torchdpp.spatial.fitting.result import SpatialFit
-from torchdpp.spatial.inputs import observations
+from torchdpp.spatial.inputs import FitLikelihood, Windows, observations
 from torchdpp.spatial.model import StationaryDPP, require_family
 from torchdpp.windows import Window
 
+Name = TypeVar("Name", bound=Hashable)
 _Groups = dict[Hashable, tuple[list[Tensor], list[Window]]]
 # In log-likelihood, what a search may miss its maximum by.
 _SEARCH_ERROR = 0.01
@@ -25,17 +27,26 @@ _SEARCH_ERROR = 0.01
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GroupComparison:
-    """The outcome of :func:`compare_groups`. A small ``p_value`` says that the groups do not repel alike.
+    """What `compare_groups` returns. A small `p_value` says that the groups do not repel alike.
+
+    Printing it shows its `message`.
 
     Attributes:
-        p_value: The chance of so large a statistic if all groups had the same α and shape.
-        statistic: Twice the gain in log-likelihood from giving each group its own.
-        degrees_of_freedom: How many parameters that adds.
-        simulations: How many simulations the p-value is from; 0 if it is from the χ² distribution.
-        converged: Whether every fit did.
+        p_value: The probability of so large a statistic if all groups had the same α and shape.
+        statistic: Twice the gain in log-likelihood from giving each group its own α and shape.
+        degrees_of_freedom: How many more parameters the separate fits have than the pooled one.
+        simulations: How many simulations the p-value comes from, or 0 if it comes from the χ² distribution.
+        converged: Whether the pooled fit and every group's fit reached their maximum.
         message: The result in words, with any reason to doubt it.
         pooled: The fit of all patterns together.
-        fits: Each group's own fit, by name.
+        fits: Each group's own fit, by the group's name.
+
+    Example:
+        >>> square = [(0, 1), (0, 1)]
+        >>> patterns = td.spatial.GaussianDPP(40, 0.06).sample_points(2, square)
+        >>> test = td.spatial.compare_groups({"left": patterns[:1], "right": patterns[1:]}, square)
+        >>> list(test.fits), test.degrees_of_freedom
+        (['left', 'right'], 1)
     """
 
     p_value: float
@@ -44,8 +55,8 @@ class GroupComparison:
     simulations: int
     converged: bool
     message: str
-    pooled: SpatialFit[Any] = field(repr=False)
-    fits: dict[Hashable, SpatialFit[Any]] = field(repr=False)
+    pooled: SpatialFit = field(repr=False)
+    fits: dict[Hashable, SpatialFit] = field(repr=False)
 
     def __str__(self) -> str:
         return self.message
@@ -53,11 +64,11 @@ class GroupComparison:
 
 @cpu_entry
 def compare_groups(
-    groups: Mapping[Any, Any],
-    window: Any,
+    groups: Mapping[Name, Patterns],
+    window: Windows | Mapping[Name, Windows],
     family: type[StationaryDPP] = GaussianDPP,
     *,
-    likelihood: str = "auto",
+    likelihood: FitLikelihood = "auto",
     bounds: Mapping[str, tuple[float, float]] | None = None,
     tolerance: float | None = None,
     simulations: int = 0,
@@ -66,29 +77,34 @@ def compare_groups(
 ) -> GroupComparison:
     """Test whether groups of patterns repel alike, by the ratio of their likelihoods.
 
-    One fit gives all patterns the same α and shape, and the others give each group its own. In all of them each
-    pattern has its own intensity, so groups that differ only in how many points they have count as alike.
+    One fit gives all patterns the same α and shape, and further fits give each group its own. In every fit, each
+    pattern has its own intensity. So groups that differ only in how many points they have count as alike.
 
     Args:
-        groups: For each group's name, a list of patterns (n, d).
-        window: The window of all patterns; or for each group's name, its window or a list with one for each pattern.
+        groups: For each group's name, a list of independent patterns, each (n, d).
+        window: One window for all patterns. Or a dict that gives, for each group's name, its window or a list with a
+            window for each of its patterns.
         family: The family to fit.
-        likelihood, bounds, tolerance: As for ``family.fit``.
-        simulations: By default the p-value is from the χ² distribution, which takes many points to be accurate. With
-            a number such as 199, it is from that many simulations of the pooled fit, each fitted again.
-        generator: The source of randomness for those.
-        shape: Shape parameters to hold fixed, such as ``nu=1``. The free ones are compared along with α.
+        likelihood: Which likelihood every fit maximizes. See `StationaryDPP.fit`.
+        bounds: The ranges to search for free shape parameters, such as `{"nu": (0.5, 10)}`. By default, those of `fit`.
+        tolerance: The error allowed in each pattern's log-likelihood. By default, that of the likelihood.
+        simulations: With 0, the p-value comes from the χ² distribution, which is accurate only with many points. With
+            a number such as 199, it comes from that many simulations of the pooled fit, each of which is fitted again.
+        generator: The source of randomness for the simulations. By default, PyTorch's global one.
+        **shape: Values at which to hold the family's shape parameters (`nu`, `gamma` or `sigma`). The free ones are
+            compared along with α.
 
     Returns:
-        The p-value, with the fits.
+        A `GroupComparison`, with the p-value and the fits.
 
     Raises:
-        InputError: There are fewer than two groups, or one has no pattern of two points or cannot be fitted.
+        InputError: There are fewer than two groups, or a group has no pattern of two points or cannot be fitted.
 
     Example:
         >>> square = [(0, 1), (0, 1)]
-        >>> groups = {alpha: GaussianDPP(60, alpha).sample_points(4, square) for alpha in (0.02, 0.06)}
-        >>> compare_groups(groups, square).p_value < 0.05
+        >>> groups = {alpha: td.spatial.GaussianDPP(60, alpha).sample_points(4, square) for alpha in (0.01, 0.07)}
+        >>> td.spatial.compare_groups(groups, square).p_value < 0.05
+        True
     """
     from scipy.special import chdtrc
 
@@ -97,7 +113,7 @@ def compare_groups(
         shapes = ", ".join(family.shape_names) or "none"
         raise InputError(f"only shape parameters can be held, not {unknown[0]}; {family.__name__} has {shapes}")
     simulations, checked = whole_number(simulations, "simulations", minimum=0), _checked(groups, window)
-    options = {"likelihood": likelihood, "bounds": bounds, "tolerance": tolerance, **shape}
+    options: dict[str, Any] = {"likelihood": likelihood, "bounds": bounds, "tolerance": tolerance, **shape}
     pooled, fits = _fits(family, checked, options)
     statistic = _statistic(pooled, fits)
     freedom = (len(fits) - 1) * (1 + sum(shape.get(name) is None for name in family.shape_names))
@@ -146,7 +162,7 @@ def _checked(groups: Any, window: Any) -> _Groups:
 
 def _fits(
     family: type[StationaryDPP], groups: _Groups, options: dict[str, Any]
-) -> tuple[SpatialFit[Any], dict[Hashable, SpatialFit[Any]]]:
+) -> tuple[SpatialFit, dict[Hashable, SpatialFit]]:
     """Of all patterns, and of each group under the same likelihood."""
     patterns, windows = ([item for group in groups.values() for item in group[part]] for part in (0, 1))
     pooled, fits = family.fit(patterns, windows, intensity="each", **options), {}
@@ -159,7 +175,7 @@ def _fits(
     return pooled, fits
 
 
-def _statistic(pooled: SpatialFit[Any], fits: dict[Hashable, SpatialFit[Any]]) -> float:
+def _statistic(pooled: SpatialFit, fits: dict[Hashable, SpatialFit]) -> float:
     return 2 * (sum(fit.log_likelihood for fit in fits.values()) - pooled.log_likelihood)
 
 
@@ -167,7 +183,7 @@ def _simulated(
     family: type[StationaryDPP],
     groups: _Groups,
     options: dict[str, Any],
-    pooled: SpatialFit[Any],
+    pooled: SpatialFit,
     count: int,
     generator: torch.Generator | None,
 ) -> list[float]:
@@ -188,7 +204,7 @@ def _simulated(
     return values
 
 
-def _faults(pooled: SpatialFit[Any], fits: dict[Hashable, SpatialFit[Any]], statistic: float) -> list[str]:
+def _faults(pooled: SpatialFit, fits: dict[Hashable, SpatialFit], statistic: float) -> list[str]:
     named = {"all groups": pooled} | {repr(name): fit for name, fit in fits.items()}
     faults = [f"the fit of {name} did not converge: {fit.message}" for name, fit in named.items() if not fit.converged]
     if statistic < -2 * sum(fit.error + _SEARCH_ERROR for fit in named.values()):
@@ -196,7 +212,7 @@ def _faults(pooled: SpatialFit[Any], fits: dict[Hashable, SpatialFit[Any]], stat
     return faults
 
 
-def _cautions(pooled: SpatialFit[Any], fits: dict[Hashable, SpatialFit[Any]], simulations: int) -> list[str]:
+def _cautions(pooled: SpatialFit, fits: dict[Hashable, SpatialFit], simulations: int) -> list[str]:
     cautions = []
     if all(fit.repulsion is False for fit in (pooled, *fits.values())):
         cautions.append("no group shows repulsion, so there is little to compare")

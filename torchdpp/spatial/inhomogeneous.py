@@ -1,32 +1,31 @@
 """Inhomogeneous DPPs, by thinning and mapping others (Lavancier, Møller and Rubak, Propositions 2.3 and 2.4)."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
-from torchdpp.numerics.devices import Float64Module
 from torchdpp.numerics.inputs import as_points, as_real
 from torchdpp.numerics.quadrature import product_points
+from torchdpp.point_process.model import Simulator
 from torchdpp.sampling.randomness import numpy_generator
 from torchdpp.spatial.conditional import palm_kernel
-from torchdpp.windows import BoxWindow, Window, as_window
-
-PointFunction = Callable[[Tensor], Any]
+from torchdpp.spatial.inputs import PointFunction, Sampler, Torus
+from torchdpp.windows import BoxWindow, Window, WindowLike, as_window
 
 # Nodes along each edge of a window's faces, by dimension, when the window is mapped back.
 _FACE_NODES = {1: 1, 2: 1025, 3: 65}
 
 
-class SpatialDPP(Float64Module, ABC):
+class SpatialDPP(Simulator):
     """A DPP that is given by its kernel, stationary or not. It can be thinned, moved and conditioned on points."""
 
     dim: int
-    # Where the model was fitted, if it was.
     window: Window | None = None
+    """The window that the model was fitted in, or None. It is the default window of the model's methods."""
 
     @abstractmethod
     def _intensity_at(self, points: Tensor) -> Tensor:
@@ -38,15 +37,68 @@ class SpatialDPP(Float64Module, ABC):
 
     @abstractmethod
     def sample_points(
-        self, n: int, window: Any, method: str = "periodic", generator: torch.Generator | None = None, **options: Any
+        self,
+        n: int,
+        window: WindowLike | None,
+        method: Torus = "periodic",
+        generator: torch.Generator | None = None,
+        **options: Any,
     ) -> list[Tensor]:
         """``n`` independent patterns in a window."""
 
     def simulate(
-        self, n: int, window: Any = None, generator: torch.Generator | None = None, **options: Any
+        self,
+        n: int,
+        window: WindowLike | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        method: Torus = "padded",
+        margin: float | None = None,
+        tolerance: float = 1e-6,
+        sampler: Sampler = "auto",
+        **options: WindowLike,
     ) -> list[Tensor]:
-        """Draws of the process itself: unless a ``method`` is given, nothing wraps around."""
-        return self.sample_points(n, window, generator=generator, **{"method": "padded", **options})
+        """Draw patterns that do not wrap around the window's edges.
+
+        This is `sample_points` with "padded" as the default method. Envelopes and the test of fit call it.
+
+        Args:
+            n: How many independent patterns.
+            window: Where to draw them. By default, the model's own window.
+            generator: The source of randomness. By default, PyTorch's global one.
+            method: "padded", "periodic" or "border", as for `sample_points`.
+            margin: Make the torus exactly this much longer than the window's bounding box on each axis, whatever the
+                method. With 0, the patterns follow the periodic likelihood. By default the method decides.
+            tolerance: The total variation allowed between the law of a pattern and the model, if the pattern is drawn
+                by births and deaths. Draws from the spectrum are exact on the torus.
+            sampler: "spectral" takes time cubic in the number of points, and "birth_death" about linear time. "auto"
+                takes the quicker one.
+            **options: Only a transformed model takes a further keyword: `source`, a box to simulate its base in.
+
+        Returns:
+            A list of `n` float64 tensors of shape (k, d). Each pattern has its own k, which may be 0.
+
+        Raises:
+            InputError: There is no window, or an option is invalid.
+            GapError: `sampler="birth_death"` cannot meet the tolerance.
+            MemoryLimitError: The spectrum does not fit under `td.memory_limit`, and births and deaths cannot serve
+                either, because α is too near its limit or the kernel's tail is too heavy.
+
+        Example:
+            >>> first, second = td.spatial.GaussianDPP(50, 0.05).simulate(2, [(0, 1), (0, 1)])
+            >>> first.shape[1]
+            2
+        """
+        return self.sample_points(
+            n,
+            window,
+            method=method,
+            generator=generator,
+            margin=margin,
+            tolerance=tolerance,
+            sampler=sampler,
+            **options,
+        )
 
     def checked_window(self, window: Any = None) -> Window:
         if window is None and self.window is None:
@@ -58,25 +110,83 @@ class SpatialDPP(Float64Module, ABC):
         points = as_points(value, name, self.dim)
         return points.to(next(self.parameters(), points).device)
 
-    def intensity_at(self, points: Any) -> Tensor:
+    def intensity_at(self, points: ArrayLike) -> Tensor:
         """The mean number of points in a unit of volume, at each of the (n, d) points."""
         points = self._points(points, "points")
         return self._intensity_at(points).expand(len(points))
 
-    def palm_kernel(self, given: Any, x: Any, y: Any = None) -> Tensor:
-        """The kernel between points x and y (by default x) of the other points, if there are points at ``given``."""
+    def palm_kernel(self, given: ArrayLike, x: ArrayLike, y: ArrayLike | None = None) -> Tensor:
+        """The kernel of the other points, given that the process has points at certain places G.
+
+        The other points form a DPP too, the reduced Palm process. Its kernel is C(x, y) − C(x, G) C(G, G)⁻¹ C(G, y),
+        and the diagonal of that is its intensity. To condition on a whole pattern, use `papangelou`.
+
+        Args:
+            given: G: one point (d,), or several (k, d).
+            x: Points (n, d).
+            y: Points (m, d). By default, `x`.
+
+        Returns:
+            A matrix (n, m), with gradients to the model's parameters.
+
+        Raises:
+            InputError: The process cannot have points at all of `given`, for example because two are the same.
+
+        Example:
+            >>> kernel = td.spatial.GaussianDPP(100, 0.05).palm_kernel([0, 0], [[0.01, 0], [0.5, 0]])
+            >>> kernel.diagonal().round().tolist()  # few other points come near the given one
+            [8.0, 100.0]
+        """
         return palm_kernel(self._kernel_matrix, self.dim, given, x, y, next(self.parameters(), torch.empty(0)).device)
 
     def thinned(self, retention: float | Tensor | PointFunction) -> "ThinnedDPP":
-        """The process that keeps each point with this chance: a number, or a function from points (n, d) to n."""
+        """The process that keeps each point independently, with a probability p(x).
+
+        The result is a DPP with the kernel √p(x) C(x, y) √p(y), and with the same pair correlation as this model.
+
+        Args:
+            retention: p: a number between 0 and 1, or a function from float64 points (n, d) to n probabilities or
+                booleans.
+
+        Returns:
+            A module with `sample_points`, `simulate`, `intensity(points)`, `kernel(x, y)`, `palm_kernel`, `thinned`
+            and `transformed`. It has no likelihood; for that, use `with_trend`.
+
+        Raises:
+            InputError: A probability is not between 0 and 1. A function's values are checked when it is called.
+
+        Example:
+            >>> sloped = td.spatial.GaussianDPP(200, 0.03).thinned(lambda points: points[:, 0])
+            >>> sloped.intensity([[0.25, 0.5]]).tolist()
+            [50.0]
+        """
         return ThinnedDPP(self, retention)
 
     def transformed(
         self, mapping: PointFunction, inverse: PointFunction, *, jacobian: PointFunction | None = None
     ) -> "TransformedDPP":
-        """The process of these points moved by a smooth bijection of points (n, d).
+        """The process whose points are moved by a smooth, invertible map T.
 
-        ``jacobian`` gives the Jacobian determinant of ``inverse``. Autograd finds it if that is written in PyTorch.
+        The result is a DPP with the kernel √J(x) C(T⁻¹x, T⁻¹y) √J(y), where J is the absolute value of the Jacobian
+        determinant of T⁻¹.
+
+        Args:
+            mapping: T, a function from float64 points (n, d) to points (n, d) that maps each row on its own.
+            inverse: T⁻¹, the way back.
+            jacobian: A function from points (n, d) to the Jacobian determinant (n,) of `inverse`. By default autograd
+                finds it, so you need this only if `inverse` is not written in PyTorch.
+
+        Returns:
+            A module with the same methods as that of `thinned`. It takes points and windows in the new coordinates.
+
+        Raises:
+            InputError: An argument is not a function. The new model's methods also refuse an `inverse` that does not
+                undo `mapping`.
+
+        Example:
+            >>> stretched = td.spatial.GaussianDPP(100, 0.05).transformed(lambda x: 2 * x, lambda x: x / 2)
+            >>> stretched.intensity([[0.0, 0.0]]).tolist()
+            [25.0]
         """
         return TransformedDPP(self, mapping, inverse, jacobian=jacobian)
 
@@ -92,34 +202,57 @@ class InhomogeneousDPP(SpatialDPP):
     def _pull_back(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Where the points lie in the base process, and the factors by which its intensity is changed there."""
 
-    def intensity(self, points: Any) -> Tensor:
-        """The mean number of points in a unit of volume, at each of the (n, d) points."""
+    def intensity(self, points: ArrayLike) -> Tensor:
+        """The mean number of points in a unit of volume, at each of these places.
+
+        Args:
+            points: Places (n, d).
+
+        Returns:
+            Values (n,), with gradients. A `TrendDPP` has the intensity 0 outside its window.
+
+        Raises:
+            InputError: The points have the wrong shape, or are not finite.
+
+        Example:
+            >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
+            >>> model.intensity([[0.1, 0.5], [0.9, 0.5]]).round().tolist()
+            [38.0, 189.0]
+        """
         origins, factors = self._pull_back(self._points(points, "points"))
         return factors * self.base._intensity_at(origins)
 
-    def kernel(self, x: Any, y: Any = None) -> Tensor:
-        """The kernel between points (n, d) and (m, d), as a matrix. By default y is x."""
+    def kernel(self, x: ArrayLike, y: ArrayLike | None = None) -> Tensor:
+        """The kernel between two sets of points.
+
+        Args:
+            x: Points (n, d).
+            y: Points (m, d). By default, `x`.
+
+        Returns:
+            A matrix (n, m), with gradients. Between a point and itself, the kernel is the intensity.
+
+        Raises:
+            InputError: The points have the wrong shape, or are not finite.
+
+        Example:
+            >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
+            >>> model.kernel([[0.1, 0.5], [0.9, 0.5]]).round().tolist()
+            [[38.0, 0.0], [0.0, 189.0]]
+        """
         rows, row_factors = self._pull_back(self._points(x, "x"))
         columns, column_factors = (rows, row_factors) if y is None else self._pull_back(self._points(y, "y"))
         return safe_root(row_factors)[:, None] * self.base._kernel_matrix(rows, columns) * safe_root(column_factors)
 
-    _intensity_at, _kernel_matrix = intensity, kernel
+    def _intensity_at(self, points: Tensor) -> Tensor:
+        return self.intensity(points)
+
+    def _kernel_matrix(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.kernel(x, y)
 
 
 class ThinnedDPP(InhomogeneousDPP):
-    """The DPP with the kernel √p(x) C(x, y) √p(y): each point of the base is kept independently, with the chance p.
-
-    Its pair correlation is the base's.
-
-    Args:
-        base: The process to thin.
-        retention: p: a number, or a function from float64 points (n, d) to n chances.
-
-    Example:
-        >>> slope = td.spatial.GaussianDPP(200, 0.03).thinned(lambda points: points[:, 0])
-        >>> slope.intensity([[0.25, 0.5]]).tolist()
-        [50.0]
-    """
+    """What `thinned` returns: the DPP that keeps each point of `base` with the probability `retention`."""
 
     def __init__(self, base: SpatialDPP, retention: float | Tensor | PointFunction) -> None:
         super().__init__(base)
@@ -145,8 +278,8 @@ class ThinnedDPP(InhomogeneousDPP):
     def sample_points(
         self,
         n: int,
-        window: Any = None,
-        method: str = "periodic",
+        window: WindowLike | None = None,
+        method: Torus = "periodic",
         generator: torch.Generator | None = None,
         **options: Any,
     ) -> list[Tensor]:
@@ -160,20 +293,7 @@ class ThinnedDPP(InhomogeneousDPP):
 
 
 class TransformedDPP(InhomogeneousDPP):
-    """The DPP with the kernel √J(x) C(T⁻¹x, T⁻¹y) √J(y), where J is the absolute Jacobian determinant of T⁻¹.
-
-    Args:
-        base: The process to move.
-        mapping: T, a smooth bijection of float64 points (n, d). Each row is mapped on its own.
-        inverse: The way back.
-        jacobian: The Jacobian determinant of ``inverse`` at points (n, d). By default autograd finds it, so it is
-            needed only where ``inverse`` is not written in PyTorch.
-
-    Example:
-        >>> stretched = td.spatial.GaussianDPP(100, 0.05).transformed(lambda x: 2 * x, lambda x: x / 2)
-        >>> stretched.intensity([[0.0, 0.0]]).tolist()
-        [25.0]
-    """
+    """What `transformed` returns: the DPP whose points are those of `base`, moved by `mapping`."""
 
     def __init__(
         self,
@@ -200,11 +320,11 @@ class TransformedDPP(InhomogeneousDPP):
     def sample_points(
         self,
         n: int,
-        window: Any,
-        method: str = "periodic",
+        window: WindowLike | None,
+        method: Torus = "periodic",
         generator: torch.Generator | None = None,
         *,
-        source: Any = None,
+        source: WindowLike | None = None,
         **options: Any,
     ) -> list[Tensor]:
         """``n`` independent patterns in a window of the new space.

@@ -1,22 +1,46 @@
-"""Checks on what the spatial functions share: the points in a window, distances and levels."""
+"""What the spatial functions take, and the checks on it: the points in a window, distances and levels."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 from torch import Tensor
+from typing_extensions import TypeAliasType
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.data.frames import as_pattern_list, frame_coordinates
 from torchdpp.errors import InputError
 from torchdpp.measures.uniform import UniformMeasure
 from torchdpp.numerics.frames import is_frame
 from torchdpp.numerics.inputs import as_points, as_real, as_tensor, positive_number
-from torchdpp.windows import Window, as_window
+from torchdpp.windows import Window, WindowLike, as_window
 from torchdpp.windows.polygon import is_geometry
 
+Windows = TypeAliasType("Windows", WindowLike | Sequence[WindowLike])
+"""Where patterns were observed: one `WindowLike` for all of them, or a list with one for each."""
 
-def checked_patterns(realizations: Any, window: Window) -> list[Tensor]:
-    """Float64 patterns inside the window, or an error that names the one at fault."""
-    return [points.detach() for points in UniformMeasure(window).check(realizations)]
+PointFunction = TypeAliasType("PointFunction", Callable[[Tensor], ArrayLike])
+"""A function of float64 points of shape (n, d) that gives one result for each point."""
+
+Trend = TypeAliasType("Trend", Sequence[str] | Mapping[str, str | PointFunction | tuple[ArrayLike, ArrayLike]])
+"""Covariates: coordinates such as `["x", "y"]`, or a dict from names to functions or to rasters (values, bounds)."""
+
+Statistic = Literal["K", "L", "g", "F", "G", "J"]
+PairCorrection = Literal["isotropic", "translation", "translate", "border", "rs"]
+NearestCorrection = Literal["border", "rs", "kaplan-meier", "km", "hanisch", "han", "chiu-stoyan", "cs"]
+Renormalization = Literal[0, 1, 2, "pairs"]
+FitLikelihood = Literal["auto", "window", "periodic", "neighbors"]
+Torus = Literal["periodic", "padded", "border"]
+Sampler = Literal["auto", "spectral", "birth_death"]
+
+
+def refuse_keywords(options: Mapping[str, Any], call: str) -> None:
+    """For a released ``**options`` whose keywords all have names by now."""
+    if options:
+        raise TypeError(f"{call}() got an unexpected keyword argument {next(iter(options))!r}")
+
+
+def without_none(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def observations(
@@ -25,7 +49,7 @@ def observations(
     """Checked patterns and the window of each, from one window for all or a list of them."""
     if not is_window_list(window):
         common = checked(window)
-        patterns = checked_patterns(realizations, common)
+        patterns = [points.detach() for points in UniformMeasure(common).check(realizations)]
         return patterns, [common] * len(patterns)
     windows = [checked(own) for own in window]
     if len({own.dim for own in windows}) > 1:

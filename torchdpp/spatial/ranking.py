@@ -1,8 +1,11 @@
 """Fitting several families to the same patterns, and ordering the fits."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
+from typing_extensions import TypeAliasType
+
+from torchdpp.aliases import Patterns
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import device_entry
 from torchdpp.numerics.inputs import one_of
@@ -10,8 +13,11 @@ from torchdpp.spatial.families import FAMILIES
 from torchdpp.spatial.fitting.fit import fit
 from torchdpp.spatial.fitting.result import SpatialFit
 from torchdpp.spatial.fitting.search import checked_bounds
-from torchdpp.spatial.inputs import observations
+from torchdpp.spatial.inputs import FitLikelihood, Trend, Windows, observations
 from torchdpp.spatial.model import StationaryDPP, require_family
+
+Candidate = TypeAliasType("Candidate", type[StationaryDPP] | tuple[type[StationaryDPP], Mapping[str, Any]])
+"""A family to fit: its class, or a pair of its class and keywords for its `fit`, such as `(MaternDPP, {"nu": 1})`."""
 
 
 class Ranking(list[SpatialFit[StationaryDPP]]):
@@ -22,36 +28,62 @@ class Ranking(list[SpatialFit[StationaryDPP]]):
 
 @device_entry
 def rank_families(
-    realizations: Any,
-    window: Any,
-    families: Iterable[Any] | None = None,
+    realizations: Patterns,
+    window: Windows,
+    families: Iterable[Candidate] | None = None,
     *,
-    by: str = "likelihood",
-    bounds: Mapping[str, Any] | None = None,
+    by: Literal["likelihood", "aic"] = "likelihood",
+    likelihood: FitLikelihood = "auto",
+    trend: Trend | None = None,
+    intensity: float | Literal["mle", "each"] | None = None,
+    alpha: float | Literal["max"] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    tolerance: float | None = None,
     skip_failures: bool = False,
-    **options: Any,
+    **options: float | None,
 ) -> Ranking:
-    """The maximum-likelihood fits of several families, as a list with the best first.
+    """Fit several families to the same patterns by maximum likelihood, and sort the fits.
 
     Args:
-        realizations: A list of patterns (n, d).
+        realizations: A list of patterns, each (n, d).
         window: Where they were observed, or a list with a window for each.
-        families: Classes, or pairs of a class and its options such as ``(MaternDPP, {"nu": 1})``. By default all seven.
-        by: "likelihood", or "aic", which charges for each free parameter.
-        bounds: The ranges of shape parameters. Each applies to the families in which that parameter is free.
-        skip_failures: Leave out a family that these data rule out, and name it in the list's ``failures``. It is
-            still an error if all fail, or one that was given bounds or options of its own, other than an intensity.
-        options: For every fit, such as ``intensity="mle"`` or ``trend=["x"]``.
+        families: Classes, or pairs of a class and keywords for its `fit`, such as `(MaternDPP, {"nu": 1})`. By default,
+            all seven built-in families. Outside a box that is slow, so name the ones that you need.
+        by: "likelihood" sorts by the log-likelihood. "aic" also charges for each free parameter.
+        likelihood: Which likelihood every fit maximizes. See `StationaryDPP.fit`.
+        trend: Covariates of the intensity for every fit, such as `["x", "y"]`. By default the intensity is constant.
+        intensity: A number to hold it at, "mle" or "each". By default, the number of points divided by the volume.
+        alpha: A number to hold α at, or "max" for each family's limit. By default α is fitted.
+        bounds: The ranges of shape parameters. A range applies to the families in which its parameter is free.
+        tolerance: The error allowed in each pattern's log-likelihood. By default, that of the likelihood.
+        skip_failures: Whether to leave out a family that cannot be fitted to these data. It is still an error if all
+            families fail, or if one fails that you gave bounds or keywords of its own, other than an intensity.
+        **options: Shape parameters or a trend's coefficients to hold in every fit, as in `nu=1`. Every family must
+            have them.
+
+    Returns:
+        A list of `SpatialFit`, with the best first. The list's attribute `failures` has a pair of the class and the
+        reason for each family that was left out.
+
+    Raises:
+        InputError: The data or an option is invalid, or a family cannot be fitted.
+
+    Example:
+        >>> data, families = td.data.caveolae(), [(td.spatial.MaternDPP, {"nu": 1}), td.spatial.GaussianDPP]
+        >>> [type(fit.model).__name__ for fit in td.spatial.rank_families(data.realizations, data.window, families)]
+        ['GaussianDPP', 'MaternDPP']
     """
-    by = one_of(by, "by", ("likelihood", "aic"))
-    entries = _entries(FAMILIES.values() if families is None else families, bounds, options)
+    one_of(by, "by", ("likelihood", "aic"))
+    shared: dict[str, Any] = {"likelihood": likelihood, "trend": trend, "tolerance": tolerance}
+    shared |= {"intensity": intensity, "alpha": alpha, **options}
+    entries = _entries(FAMILIES.values() if families is None else families, bounds, shared)
     (patterns, windows), ranking = observations(realizations, window), Ranking()
     if not patterns:
         raise InputError("there are no realizations to fit")
     ranking.failures = []
     for family, own in entries:
         try:
-            ranking.append(fit(family, patterns, windows, **{**options, **own}))
+            ranking.append(fit(family, patterns, windows, **{**shared, **own}))
         except InputError as error:
             # What the user chose for this family must be put right.
             if not skip_failures or own.keys() - {"intensity"}:
@@ -77,7 +109,7 @@ def _entries(families: Any, bounds: Any, options: Mapping[str, Any]) -> list[tup
         require_family(family)
         if given.get("method", "mle") != "mle":
             raise InputError("families are ranked by their maximum likelihood, so method must be 'mle'")
-        if given.get("likelihood", "auto") != options.get("likelihood", "auto"):
+        if given["likelihood"] != options["likelihood"]:
             raise InputError("families are ranked by one likelihood; give likelihood= to all of them")
         ranges = {name: bounds[name] for name in family.shape_names if name in bounds and given.get(name) is None}
         unused -= ranges.keys()

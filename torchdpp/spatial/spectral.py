@@ -5,11 +5,12 @@ import inspect
 import math
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Literal, Self, cast
 
 import torch
 from torch import Tensor, nn
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import Float64Module, cpu_default, with_float64
 from torchdpp.numerics.inputs import as_real, positive_number, whole_number
@@ -70,10 +71,12 @@ class SpectralModel(Float64Module):
         if "spectral_density" in vars(cls):
             del cls.spectral_density
 
-    def __init__(self, intensity: Any, alpha: Any, dim: int = 2, **shape: Any) -> None:
+    def __init__(
+        self, intensity: float | Tensor, alpha: float | Tensor | Literal["max"], dim: int = 2, **shape: float | Tensor
+    ) -> None:
         super().__init__()
         self.dim = self._dimension(dim)
-        given = {"intensity": intensity, "alpha": alpha, **shape}
+        given: dict[str, Any] = {"intensity": intensity, "alpha": alpha, **shape}
         values = self._checked(given)
         # The caller's tensors, where they stand in for parameters of the module's own.
         self._tied: dict[str, Any] = {}
@@ -131,8 +134,24 @@ class SpectralModel(Float64Module):
         return shape
 
     @classmethod
-    def alpha_limit(cls, intensity: Any, dim: int = 2, **shape: Any) -> Tensor:
-        """The largest α at which the process exists, with gradients to the tensors among the arguments."""
+    def alpha_limit(cls, intensity: float | Tensor, dim: int = 2, **shape: float | Tensor) -> Tensor:
+        """The largest α at which a model of this family exists.
+
+        Args:
+            intensity: The mean number of points in a unit of volume.
+            dim: The dimension of space: 1, 2 or 3.
+            **shape: The family's shape parameters, such as `nu`, `gamma` or `sigma`.
+
+        Returns:
+            A scalar in the coordinates' units, with gradients to any tensors among the arguments.
+
+        Raises:
+            InputError: A value is out of its range, or a shape parameter is missing or unknown.
+
+        Example:
+            >>> round(td.spatial.MaternDPP.alpha_limit(100, nu=1).item(), 4)
+            0.0282
+        """
         log_peak = cls._log_peak(cls._dimension(dim), **cls._checked_shape(shape))
         return (-(positive_scalar(intensity, "intensity").log() + log_peak) / dim).exp()
 
@@ -187,17 +206,17 @@ class SpectralModel(Float64Module):
 
     @property
     def trend(self) -> None:
-        """The shape of the intensity, where that varies."""
+        """Always None, because a stationary model has no trend. A `TrendDPP` keeps its trend under this name."""
         return None
 
     @property
     def intensity(self) -> Tensor:
-        """The mean number of points in a unit of volume."""
+        """ρ, the mean number of points in a unit of volume, as a scalar."""
         return self._value("intensity")
 
     @property
     def alpha(self) -> Tensor:
-        """The scale, in the coordinates' units."""
+        """α, the scale of the repulsion in the coordinates' units, as a scalar."""
         if self._is_live:
             # The caller's optimizer knows nothing of the limits, and may have moved its tensors past them.
             self._checked(self.parameter_values())
@@ -210,30 +229,62 @@ class SpectralModel(Float64Module):
 
     @property
     def alpha_max(self) -> Tensor:
-        """The largest α at this intensity and shape."""
+        """The largest α at which a model with this intensity and shape exists, as a scalar."""
         return (-(self.intensity.log() + self._log_peak(self.dim, **self.shape)) / self.dim).exp()
 
     @property
     def intensity_max(self) -> Tensor:
-        """The largest intensity at this α and shape."""
+        """The largest intensity at which a model with this α and shape exists, as a scalar."""
         return (-self.dim * self.alpha.log() - self._log_peak(self.dim, **self.shape)).exp()
 
     @torch.no_grad()
     def parameter_values(self) -> dict[str, float]:
-        """The parameters as plain numbers, under the names that the constructor takes."""
+        """The parameters as plain numbers.
+
+        Returns:
+            The intensity, α and the shape parameters, under the names that the constructor takes.
+
+        Example:
+            >>> td.spatial.MaternDPP(100, 0.02, nu=1).parameter_values()
+            {'intensity': 100.0, 'alpha': 0.02, 'nu': 1.0}
+        """
         return {name: self._value(name).item() for name in ("intensity", "alpha", *self.shape_names)}
 
     @torch.no_grad()
     def parameter_limits(self) -> dict[str, tuple[float, float]]:
-        """The range of each parameter: ρ and α up to their limits, and each shape parameter from its least value."""
+        """The range of each parameter.
+
+        Returns:
+            `(lower, upper)` by name. The upper limits of the intensity and of α hold at the present values of the
+            other parameters. A shape parameter has only a lower limit.
+
+        Example:
+            >>> td.spatial.GaussianDPP(100, 0.05).parameter_limits()["alpha"]
+            (0.0, 0.0564...)
+        """
         floors = {name: (float(self._floor(name, self._before(name)) or 0), math.inf) for name in self.shape_names}
         return {"intensity": (0.0, self.intensity_max.item()), "alpha": (0.0, self.alpha_max.item()), **floors}
 
     @cpu_default
-    def with_parameters(self, **values: Any) -> Self:
-        """A model of this family with some parameters replaced. Gradients flow to the tensors that are given.
+    def with_parameters(self, **values: float | Tensor | Literal["max"]) -> Self:
+        """A model of this family with some parameters replaced.
 
-        It has no parameters of its own: the others remain this model's, at the values that they have now.
+        The new model has no parameters of its own to train. Its gradients flow to the tensors that you give, and to
+        this model's other parameters, which it takes at the values that they have now.
+
+        Args:
+            **values: New values for any of `intensity`, `alpha` and the family's shape parameters, such as `nu`.
+                `alpha="max"` takes the limit.
+
+        Returns:
+            The new model. This one is not changed.
+
+        Raises:
+            InputError: A name is unknown, or no DPP exists at these values.
+
+        Example:
+            >>> td.spatial.GaussianDPP(100, 0.05).with_parameters(alpha=0.02)
+            GaussianDPP(intensity=100, alpha=0.02, dim=2)
         """
         kept = {name: self._value(name) for name in ("intensity", "alpha", *self.shape_names) if name not in values}
         device = self.intensity.device
@@ -342,12 +393,26 @@ class SpectralModel(Float64Module):
 
     @property
     def band_limit(self) -> float | None:
-        """The frequency beyond which the spectral density is zero, or None if there is none."""
+        """The frequency, in cycles per unit of distance, beyond which the spectral density is zero; or None."""
         band = self._band()
         return None if band is None else band / self.alpha.item()
 
-    def spectral_density(self, frequency: Any) -> Tensor:
-        """φ, within [0, 1], at frequencies of these lengths, in cycles for each unit of distance."""
+    def spectral_density(self, frequency: ArrayLike) -> Tensor:
+        """The spectral density φ, which is the Fourier transform of the kernel.
+
+        Args:
+            frequency: Lengths of frequencies, in cycles per unit of distance. Any shape.
+
+        Returns:
+            Values between 0 and 1 in the shape of `frequency`, with gradients.
+
+        Raises:
+            InputError: A frequency is negative or not finite.
+
+        Example:
+            >>> round(td.spatial.GaussianDPP(100, "max").spectral_density(0).item(), 6)
+            1.0
+        """
         alpha = self.alpha
         log_unit = self._log_density(as_lengths(frequency, "frequency").to(alpha.device) * alpha)
         density = (self.intensity.log() + self.dim * alpha.log() + log_unit).exp()
@@ -362,26 +427,92 @@ class SpectralModel(Float64Module):
         alpha = self.alpha
         return as_lengths(r, "r").to(alpha.device) / alpha
 
-    def kernel(self, r: Any) -> Tensor:
-        """The kernel C₀ at these distances. It is the intensity at zero."""
+    def kernel(self, r: ArrayLike) -> Tensor:
+        """The kernel C(r) between two points that are a distance r apart. C(0) is the intensity.
+
+        Args:
+            r: Distances, of any shape.
+
+        Returns:
+            Values in the shape of `r`, with gradients.
+
+        Raises:
+            InputError: A distance is negative or not finite.
+
+        Example:
+            >>> td.spatial.GaussianDPP(100, 0.05).kernel([0, 0.05]).round(decimals=1).tolist()
+            [100.0, 36.8]
+        """
         return self.intensity * self._correlation(self._scaled(r))
 
-    def pair_correlation(self, r: Any) -> Tensor:
-        """g = 1 − (C₀ / ρ)² at these distances."""
+    def pair_correlation(self, r: ArrayLike) -> Tensor:
+        """How common pairs of points at a distance r are, relative to a Poisson process: g(r) = 1 − (C(r) / ρ)².
+
+        Args:
+            r: Distances, of any shape.
+
+        Returns:
+            Values between 0 and 1 in the shape of `r`, with gradients.
+
+        Raises:
+            InputError: A distance is negative or not finite.
+
+        Example:
+            >>> td.spatial.GaussianDPP(100, 0.05).pair_correlation([0, 0.05, 0.2]).round(decimals=2).tolist()
+            [0.0, 0.86, 1.0]
+        """
         return 1 - self._correlation(self._scaled(r)) ** 2
 
-    def k_function(self, r: Any) -> Tensor:
-        """Ripley's K: the integral of g over the balls of these radii."""
+    def k_function(self, r: ArrayLike) -> Tensor:
+        """Ripley's K: the mean number of other points within r of a point, divided by the intensity.
+
+        It is the integral of the pair correlation over a ball of radius r.
+
+        Args:
+            r: Distances, of any shape.
+
+        Returns:
+            Volumes in the shape of `r`, with gradients.
+
+        Raises:
+            InputError: A distance is negative or not finite.
+
+        Example:
+            >>> round(td.spatial.GaussianDPP(100, 0.05).k_function(0.1).item(), 4)  # Poisson has π r² = 0.0314
+            0.0275
+        """
         alpha = self.alpha
         return alpha**self.dim * self._unit_k(as_lengths(r, "r").to(alpha.device) / alpha)
 
     def range(self, level: float = 0.99) -> Tensor:
-        """The range of correlation: the distance beyond which g stays above ``level``."""
+        """The distance beyond which points hardly repel each other.
+
+        Args:
+            level: Beyond the range, the pair correlation stays above this number, which lies between 0 and 1.
+
+        Returns:
+            A scalar in the coordinates' units, with gradients.
+
+        Raises:
+            InputError: `level` is not strictly between 0 and 1.
+
+        Example:
+            >>> round(td.spatial.GaussianDPP(100, 0.05).range().item(), 3)
+            0.076
+        """
         alpha, height = self.alpha, math.sqrt(1 - as_level(level))
         return alpha * radial.last_crossing(lambda x: self._correlation(x.to(alpha.device)).cpu(), height)
 
     def repulsiveness(self) -> Tensor:
-        """μ = ρ ∫ (1 − g): 0 for a Poisson process, and 1 for the most repulsive DPP."""
+        """How many other points one point displaces on average: ρ ∫ (1 − g), where g is the pair correlation.
+
+        Returns:
+            A scalar with gradients. It is 0 for a Poisson process, and 1 for the most repulsive DPP.
+
+        Example:
+            >>> round(td.spatial.GaussianDPP(100, "max").repulsiveness().item(), 6)
+            0.5
+        """
         return (self.intensity.log() + self.dim * self.alpha.log() + self._log_square_mass()).exp()
 
 

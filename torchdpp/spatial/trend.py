@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Never, Self
 
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike, Patterns
 from torchdpp.errors import InputError
 from torchdpp.measures.trend import TrendMeasure
 from torchdpp.numerics.bounds import Bounds
@@ -14,11 +15,11 @@ from torchdpp.numerics.compat import module_view
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.point_process.model import PointProcess
 from torchdpp.spatial.conditional import papangelou_in_window
-from torchdpp.spatial.inhomogeneous import InhomogeneousDPP, ThinnedDPP
-from torchdpp.spatial.inputs import observations
+from torchdpp.spatial.inhomogeneous import SpatialDPP, ThinnedDPP
+from torchdpp.spatial.inputs import Sampler, Torus, Windows, observations, refuse_keywords
 from torchdpp.spatial.likelihood.pooled import evaluate
-from torchdpp.spatial.spectral import ROUNDING, as_scalar, positive_scalar
-from torchdpp.windows import Window, as_window
+from torchdpp.spatial.spectral import ROUNDING, SpectralModel, as_scalar, positive_scalar
+from torchdpp.windows import Window, WindowLike, as_window
 
 
 def log_linear(window: Any, covariates: Any, coefficients: Mapping[str, float] | None = None) -> TrendMeasure:
@@ -34,29 +35,35 @@ def log_linear(window: Any, covariates: Any, coefficients: Mapping[str, float] |
 
 
 class TrendDPP(ThinnedDPP, PointProcess):
-    """The DPP with the kernel √ρ(x) R(|x − y| / α) √ρ(y), where ρ(x) is in proportion to exp(β · z(x)) on a window.
+    """A stationary family whose intensity ρ(x) varies over a window, in proportion to exp(β · z(x)).
 
-    It is a stationary model at the highest intensity in the window, thinned. So α is limited by that peak. Get one
-    from ``Family.fit(..., trend=...)`` or from :meth:`StationaryDPP.with_trend`.
+    Get one from `GaussianDPP.fit(..., trend=...)` or from a stationary model's `with_trend`.
+
+    The kernel is √ρ(x) R(|x − y| / α) √ρ(y), where R is the family's correlation function. The same process results
+    if you take a stationary model at the highest intensity in the window, and thin it. So that peak limits α.
 
     Args:
-        base: The stationary model at the peak. Its ``pair_correlation``, ``k_function`` and ``range`` are this one's.
-        trend: The shape of the intensity. Its mass plays no part.
+        base: The stationary model at the peak intensity, such as a `GaussianDPP`. It is kept as `base`, and its
+            `pair_correlation`, `k_function` and `range` hold for this model too.
+        trend: The shape of the intensity, with the covariates z and the coefficients β. Its mass plays no part.
+
+    Raises:
+        InputError: The model and the trend's window differ in dimension.
 
     Example:
         >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
-        >>> list(model.parameter_values())
-        ['intensity', 'alpha', 'trend.x']
+        >>> round(model.base.intensity.item())  # the peak
+        231
     """
 
     base: Any
     trend: TrendMeasure
     likelihood = "window"
 
-    def __init__(self, base: Any, trend: TrendMeasure) -> None:
-        InhomogeneousDPP.__init__(self, base)
+    def __init__(self, base: SpectralModel, trend: TrendMeasure) -> None:
+        SpatialDPP.__init__(self)
         as_window(trend.window, base.dim)
-        self.trend = trend
+        self.base, self.dim, self.trend = base, base.dim, trend
 
     @property
     def retention(self) -> Any:  # type: ignore[override]
@@ -77,14 +84,22 @@ class TrendDPP(ThinnedDPP, PointProcess):
         return self.base
 
     @property
+    def has_inhomogeneous_summaries(self) -> bool:
+        return True
+
+    def exact_summary(self, statistic: str, r: Tensor) -> Tensor | None:
+        values: Tensor | None = self.base.exact_summary(statistic, r)
+        return values
+
+    @property
     def alpha(self) -> Tensor:
-        """The scale, in the coordinates' units."""
+        """α, the scale of the repulsion in the coordinates' units, as a scalar."""
         alpha: Tensor = self.base.alpha
         return alpha
 
     @property
     def alpha_max(self) -> Tensor:
-        """The largest α at the peak intensity and this shape."""
+        """The largest α that the peak intensity and the shape allow, as a scalar."""
         limit: Tensor = self.base.alpha_max
         return limit
 
@@ -97,13 +112,49 @@ class TrendDPP(ThinnedDPP, PointProcess):
     def sample_points(
         self,
         n: int,
-        window: Any = None,
-        method: str = "periodic",
+        window: WindowLike | None = None,
+        method: Torus = "periodic",
         generator: torch.Generator | None = None,
-        **options: Any,
+        *,
+        margin: float | None = None,
+        tolerance: float = 1e-6,
+        sampler: Sampler = "auto",
+        **options: Never,
     ) -> list[Tensor]:
-        """``n`` independent patterns in the trend's window, or in a part of it; see ``StationaryDPP.sample_points``."""
-        return super().sample_points(n, self.checked_window(window), method, generator, **options)
+        """Draw independent point patterns, by drawing from the stationary `base` and thinning the result.
+
+        Args:
+            n: How many patterns. Each call repeats the set-up, so ask for all of them together.
+            window: The trend's window, which is the default, or a part of it.
+            method: The torus on which the base is drawn: "periodic", "padded" or "border". See
+                `StationaryDPP.sample_points`.
+            generator: The source of randomness. By default, PyTorch's global one.
+            margin: Make the torus exactly this much longer than the window's bounding box on each axis, whatever the
+                method. With 0, the patterns follow the periodic likelihood. By default the method decides.
+            tolerance: The total variation allowed between the law of a pattern and the model, if the pattern is drawn
+                by births and deaths. Draws from the spectrum are exact on the torus.
+            sampler: "spectral" takes time cubic in the number of points, and "birth_death" about linear time. "auto"
+                takes the quicker one.
+            **options: There are no further keywords.
+
+        Returns:
+            A list of `n` float64 tensors of shape (k, d). Each pattern has its own k, which may be 0.
+
+        Raises:
+            InputError: The window reaches beyond the trend's, or an option is invalid.
+            GapError: `sampler="birth_death"` cannot meet the tolerance.
+            MemoryLimitError: The spectrum does not fit under `td.memory_limit`, and births and deaths cannot serve
+                either, because α is too near its limit or the kernel's tail is too heavy.
+
+        Example:
+            >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
+            >>> (points,) = model.sample_points(1)
+            >>> bool(points[:, 0].mean() > 0.5)  # more points lie on the right
+            True
+        """
+        refuse_keywords(options, "sample_points")
+        own = self.checked_window(window)
+        return super().sample_points(n, own, method, generator, margin=margin, tolerance=tolerance, sampler=sampler)
 
     def _values(self) -> dict[str, Tensor]:
         mean = self.base.intensity / self.trend.peak_over_mean()
@@ -111,22 +162,54 @@ class TrendDPP(ThinnedDPP, PointProcess):
 
     @torch.no_grad()
     def parameter_values(self) -> dict[str, float]:
-        """The mean ``intensity`` over the window, α, the shapes, and each β as ``trend.x`` in its own units."""
+        """The parameters as plain numbers.
+
+        Returns:
+            By name: `intensity`, which is the mean over the window; `alpha`; the shape parameters; and each
+            coefficient, such as `trend.x`, per unit of its covariate.
+
+        Example:
+            >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
+            >>> list(model.parameter_values())
+            ['intensity', 'alpha', 'trend.x']
+        """
         return {name: value.item() for name, value in self._values().items()}
 
     @torch.no_grad()
     def parameter_limits(self) -> dict[str, tuple[float, float]]:
-        """The range of each parameter. A coefficient has none of its own: it raises the peak, which limits α."""
+        """The range of each parameter, at the present values of the others.
+
+        Returns:
+            `(lower, upper)` by name. A coefficient is given no limits, although a steeper trend raises the peak
+            intensity, and so lowers the limit on α.
+
+        Example:
+            >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
+            >>> model.parameter_limits()["alpha"]
+            (0.0, 0.037...)
+        """
         limits = self.base.parameter_limits()
         limits["intensity"] = (0.0, limits["intensity"][1] / self.trend.peak_over_mean().item())
         return {**limits, **dict.fromkeys(self.trend.coefficients, (-math.inf, math.inf))}
 
     @cpu_default
-    def with_parameters(self, **values: Any) -> Self:
-        """A model with some of the :meth:`parameter_values` replaced. Gradients flow to the tensors that are given.
+    def with_parameters(self, **values: float | Tensor | Literal["max"]) -> Self:
+        """A model with some parameters replaced. Gradients flow to the tensors that you give.
+
+        Args:
+            **values: New values for any of `intensity`, `alpha`, the shape parameters such as `nu`, and the
+                coefficients such as `trend.x`. `alpha="max"` takes the limit.
+
+        Returns:
+            The new model. This one is not changed.
 
         Raises:
-            InputError: No DPP exists there.
+            InputError: A name is unknown, or no DPP exists at these values.
+
+        Example:
+            >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
+            >>> model.with_parameters(**{"trend.x": -1.0})
+            TrendDPP(GaussianDPP, intensity=100, alpha=0.03, trend.x=-1, dim=2)
         """
         names = ["intensity", "alpha", *self.base.shape_names, *self.trend.coefficients]
         if unknown := [name for name in values if name not in names]:
@@ -151,31 +234,88 @@ class TrendDPP(ThinnedDPP, PointProcess):
         return model
 
     def log_prob(
-        self, realizations: Any, window: Any = None, method: str = "window", *, tolerance: float | None = None
+        self,
+        realizations: Patterns,
+        window: Windows | None = None,
+        method: Literal["window"] = "window",
+        *,
+        tolerance: float | None = None,
     ) -> Tensor:
-        """Each pattern's log-density with respect to Lebesgue measure, of shape (T,), with gradients.
+        """The log-density of each pattern, with respect to Lebesgue measure.
 
         Args:
-            realizations: A list of patterns (n, d).
-            window: Where they were observed, or a list with a window for each. By default the trend's.
-            method: Only "window", the likelihood in the window itself, allows a trend.
-            tolerance: On each log-density, by default 0.01 for each 100 points, and at least that.
+            realizations: A list of T patterns, each (n, d).
+            window: Where they were observed, or a list with a window for each. By default, the trend's window.
+            method: Must be "window", the likelihood in the window itself. No other likelihood allows a trend.
+            tolerance: The error allowed in each value, as estimated. By default it is 0.01 for each 100 points, and at
+                least 0.01.
+
+        Returns:
+            Values (T,), one for each pattern, with gradients to the parameters but not to the points.
 
         Raises:
-            GapError: The tolerance is out of reach; the message says why.
+            InputError: A point is outside its window, or a window reaches beyond the trend's.
+            GapError: The tolerance is out of reach. The message says why.
+
+        Example:
+            >>> model = td.spatial.GaussianDPP(2, 0.1).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
+            >>> left, right = model.log_prob([[[0.1, 0.5]], [[0.9, 0.5]]])
+            >>> bool(left < right)
+            True
         """
         patterns, windows = observations(realizations, window, self.checked_window)
         return evaluate(self, patterns, windows, method, tolerance=tolerance)[0]
 
-    def papangelou(self, locations: Any, points: Any, window: Any = None, *, tolerance: float = 1e-2) -> Tensor:
-        """The intensity (m,) of one more point at each location, given a pattern; see ``StationaryDPP.papangelou``."""
+    def papangelou(
+        self, locations: ArrayLike, points: ArrayLike, window: WindowLike | None = None, *, tolerance: float = 1e-2
+    ) -> Tensor:
+        """The intensity of one more point at each location, given all the other points.
+
+        This is f(points ∪ {u}) / f(points) at a location u, where f is the density of `log_prob`.
+
+        Args:
+            locations: One place (d,), or several (m, d), in the window.
+            points: The whole pattern (n, d) in the window. It may be empty.
+            window: Where the pattern was observed. By default, the trend's window.
+            tolerance: The error allowed, as a share of the peak intensity or of the largest result.
+
+        Returns:
+            Values (m,), with gradients to the model's parameters.
+
+        Raises:
+            InputError: A point is repeated or outside the window.
+            GapError: The tolerance is out of reach.
+
+        Example:
+            >>> model = td.spatial.GaussianDPP(2, 0.1).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
+            >>> model.papangelou([[0.5, 0.5], [0.9, 0.5]], [[0.5, 0.5]]).round().tolist()
+            [0.0, 4.0]
+        """
         return papangelou_in_window(self, locations, points, self.checked_window(window), tolerance=tolerance)
 
-    def forward(self, realizations: Any, window: Any = None, **options: Any) -> Tensor:
+    def forward(self, realizations: Patterns, window: Windows | None = None, **options: Any) -> Tensor:
+        """Calling the model is the same as `log_prob`."""
         return self.log_prob(realizations, window, **options)
 
-    def log_likelihood(self, realizations: Any, window: Any = None) -> Bounds:
-        """:meth:`log_prob` as both bounds, at its default tolerance."""
+    def log_likelihood(self, realizations: Patterns, window: Windows | None = None) -> Bounds:
+        """`log_prob` in the form that every kind of model shares.
+
+        Args:
+            realizations: A list of T patterns, each (n, d).
+            window: Where they were observed, or a list with a window for each. By default, the trend's window.
+
+        Returns:
+            `Bounds` of shape (T,) whose two ends are both `log_prob` at its default tolerance.
+
+        Raises:
+            InputError: A point is outside its window, or a window reaches beyond the trend's.
+            GapError: The default tolerance is out of reach.
+
+        Example:
+            >>> model = td.spatial.GaussianDPP(2, 0.1).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
+            >>> model.log_likelihood([[[0.1, 0.5]], [[0.9, 0.5]]]).lower.shape
+            torch.Size([2])
+        """
         values = self(realizations, window)
         return Bounds(values, values)
 

@@ -15,7 +15,7 @@ from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import ball_volume, sphere_surface
-from torchdpp.spatial.inputs import as_lengths
+from torchdpp.spatial.inputs import as_lengths, without_none
 from torchdpp.spatial.summaries.corrections import edge_distance, pair_weights, reach
 from torchdpp.spatial.summaries.intensity import as_intensities, intensity_at
 from torchdpp.spatial.summaries.neighbors import close_pairs, nearest_on_grid, nearest_point
@@ -67,7 +67,7 @@ class Summary:
     def __init__(
         self, statistic: str, windows: Sequence[Window], r: Any, patterns: Sequence[Tensor], **options: Any
     ) -> None:
-        given = {name: value for name, value in options.items() if value is not None}
+        given = without_none(**options)
         self.statistic, self.correction = statistic, checked_correction(statistic, given.pop("correction", None))
         if foreign := [name for name in given if name not in OPTIONS[statistic]]:
             raise InputError(f"the statistic {statistic} takes no {foreign[0]}")

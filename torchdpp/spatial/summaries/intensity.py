@@ -1,20 +1,24 @@
 """The intensity of an inhomogeneous summary, from whatever gives one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import TypeAliasType
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.measures.base import Measure
 from torchdpp.measures.continuous import as_continuous
 from torchdpp.numerics.inputs import as_real
-from torchdpp.point_process.model import PointProcess
+from torchdpp.point_process.model import PointProcess, Simulator
 from torchdpp.point_process.result import Fit
+from torchdpp.spatial.inputs import PointFunction
 from torchdpp.windows import Window
 
-Intensity = Callable[[Tensor], Any]
+IntensityLike = TypeAliasType("IntensityLike", ArrayLike | PointFunction | Measure | Simulator | Fit)
+"""An intensity: its values at the points, a function, a measure, a model or a fit; or a list, one for each pattern."""
 
 # Along each axis, by dimension, for a measure's mass in a window.
 _NODES = (512, 128, 32)
@@ -27,13 +31,13 @@ class _HasIntensity(Protocol):
     def _intensity_at(self, points: Tensor) -> Tensor: ...
 
 
-def as_intensities(given: Any, patterns: Sequence[Tensor], windows: Sequence[Window]) -> list[Intensity]:
+def as_intensities(given: Any, patterns: Sequence[Tensor], windows: Sequence[Window]) -> list[PointFunction]:
     """For each pattern, a function from all its points to the intensity at them."""
     given = given.model if isinstance(given, Fit) else given
     if isinstance(given, PointProcess) and not isinstance(given, _HasIntensity):
         given = _poisson_fit(given, patterns, windows)
     if not _is_one_each(given, len(patterns)):
-        known: dict[int, Intensity] = {}
+        known: dict[int, PointFunction] = {}
         return [known.get(id(own)) or known.setdefault(id(own), _function(given, own)) for own in windows]
     if len(given) != len(patterns):
         raise InputError(f"intensity has {len(given):,} entries for {len(patterns):,} patterns; give one for each")
@@ -59,7 +63,7 @@ def _poisson_fit(model: PointProcess, patterns: Sequence[Tensor], windows: Seque
         return measure.fit_poisson([points.to(_device_of(measure)) for points in patterns])
 
 
-def _function(given: Any, window: Window) -> Intensity:
+def _function(given: Any, window: Window) -> PointFunction:
     if isinstance(given, type):
         raise InputError(f"intensity is the class {given.__name__}; give a model or a measure of that class")
     if isinstance(given, _HasIntensity):
@@ -86,7 +90,7 @@ def _device_of(module: Any) -> torch.device:
 
 
 @torch.no_grad()
-def intensity_at(function: Intensity, points: Tensor) -> Tensor:
+def intensity_at(function: PointFunction, points: Tensor) -> Tensor:
     """Checked values (n,) on the CPU."""
     if not len(points):
         return points.new_empty(0)
