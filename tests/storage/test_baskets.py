@@ -56,6 +56,15 @@ def test_a_model_opens_whole(name, total, tmp_path):
         assert model.log_prob(BASKETS).lower.sum().item() == pytest.approx(total, abs=1e-6)
 
 
+def test_a_frozen_kernel_that_components_share_stays_frozen(tmp_path):
+    kernel = kernels.RBFKernel().double().requires_grad_(False)
+    model = td.MixtureDPP([on_features(kernel), on_features(kernel)])
+    assert model.components[0].kernel is model.components[1].kernel
+    td.save(model, tmp_path / "model.pt")
+    loaded = td.load(tmp_path / "model.pt")
+    assert [name for name, value in loaded.named_parameters() if value.requires_grad] == ["raw_weights"]
+
+
 def test_a_component_may_have_a_kernel_of_ones_own(tmp_path):
     model, path = td.MixtureDPP([on_features(Warped()), on_features(kernels.MaternKernel())]), tmp_path / "model.pt"
     td.save(model, path)

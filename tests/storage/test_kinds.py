@@ -15,7 +15,7 @@ import torchdpp as td
 from torchdpp.measures.base import Measure
 from torchdpp.spatial.families import FAMILIES
 from torchdpp.storage import kernels as kernel_tables
-from torchdpp.storage import networks
+from torchdpp.storage import models, networks
 
 HERE = Path(__file__).parent
 KEPT = HERE / "format-2" / "kinds.pt"
@@ -172,18 +172,23 @@ def stored():
     """The classes in all stored models, and the text in their descriptions as (the key above, key, text)."""
     classes, words = set(), set()
 
-    def collect(item, above=None, key=None):
+    def collect(item, found, above=None, key=None):
         if isinstance(item, dict | list):
             for name, part in item.items() if isinstance(item, dict) else ((key, part) for part in item):
-                collect(part, key, name)
+                collect(part, found, key, name)
         elif isinstance(item, str | bool):
-            words.add((above, key, item))
+            found.add((above, key, item))
 
     for path in HERE.glob("format-*/*.pt"):
         for entry in torch.load(path, weights_only=True)["models"]:
-            collect(entry)
-            has_function = any("points" in own for _, own in entry.get("measure", {}).get("covariates", []))
-            if not has_function and all(entry.get(part, {}).get("type") != "custom" for part in ("kernel", "family")):
+            own = set()
+            collect(entry, own)
+            words |= own
+            covariates = entry.get("trend", entry).get("measure", {}).get("covariates", [])
+            needs_code = any("points" in kept for _, kept in covariates) or any(
+                text == "custom" and above != "quality" for above, _, text in own
+            )
+            if not needs_code:
                 classes |= {type(part) for part in td.load(path, group=entry["group"]).modules()}
     return classes, words
 
@@ -207,7 +212,11 @@ def test_every_variant_of_a_description_is_in_a_stored_file():
     _, words = stored()
     assert {text for _, key, text in words if key == "transform"} == set(kernel_tables._TRANSFORMS)
     assert {("quality", "type", kind) for kind in ("fixed", "learned", "linear", "custom")} <= words
-    assert {("window", "type", "polygon"), ("window", "type", "mask"), ("trend_network", "type", "sequential")} <= words
+    assert {(None, "type", kind) for kind in models._KINDS} <= words
+    assert {("window", "type", window.kind) for window in shipped(td.Window) - {td.BoxWindow}} <= words
+    assert {("trend_network", "type", "sequential"), ("trend_network", "type", "custom")} <= words
+    assert {(None, "likelihood", kind) for kind in ("window", "neighbors")} <= words
+    assert ("inducing", "second_order", True) in words
     assert {("kernel", "type", "custom"), ("family", "type", "custom")} <= words
     assert {("measure", "learned", True), ("measure", "learned", False)} <= words
     assert {("inducing", "given", True), ("inducing", "given", False)} <= words

@@ -54,7 +54,7 @@ class _UnknownError(Exception):
 
 
 def describe_kernel(kernel: Kernel) -> dict[str, Any]:
-    """A description from which :func:`build_kernel` makes the same kernel, or else just the class's name."""
+    """A description from which `build_kernel` makes the same kernel, or else just the class's name."""
     try:
         description = _describe(kernel)
         # Shared parameters, added buffers and unusual priors show as a different state.

@@ -23,7 +23,7 @@ _LAYERS: dict[str, tuple[type[nn.Module], tuple[str, ...]]] = {
 
 
 def describe_network(network: nn.Module) -> dict[str, Any] | None:
-    """A description from which :func:`build_network` makes the same network, or None if there is none."""
+    """A description from which `build_network` makes the same network, or None if there is none."""
     description = _describe(network)
     # Named layers, shared weights and added buffers show as a different state.
     return description if description and layout(build_network(description)) == layout(network) else None

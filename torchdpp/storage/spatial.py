@@ -11,11 +11,12 @@ from torchdpp.measures.trend import TrendMeasure
 from torchdpp.spatial import StationaryDPP
 from torchdpp.spatial.families import FAMILIES, name_of
 from torchdpp.spatial.trend import TrendDPP
+from torchdpp.storage.entries import Given
 from torchdpp.storage.measures import build_measure
 from torchdpp.windows import as_window, plain_window
 
 
-def pack_stationary(model: StationaryDPP, group: str | None) -> dict[str, Any]:
+def describe_stationary(model: StationaryDPP) -> dict[str, Any]:
     values, name = model.parameter_values(), name_of(type(model))
     if odd := [key for key, value in values.items() if not math.isfinite(value)]:
         raise InputError(f"the model's {odd[0]} is {values[odd[0]]}, so it could not be loaded again")
@@ -23,8 +24,6 @@ def pack_stationary(model: StationaryDPP, group: str | None) -> dict[str, Any]:
     model.with_parameters(**values)
     custom = {"type": "custom", "name": type(model).__name__}
     return {
-        "group": group,
-        "type": "stationary",
         "family": {"type": name} if name else custom | {"fingerprint": _fingerprint(model)},
         "dim": model.dim,
         "parameters": values,
@@ -34,13 +33,15 @@ def pack_stationary(model: StationaryDPP, group: str | None) -> dict[str, Any]:
     }
 
 
-def unpack_stationary(entry: dict[str, Any], given: Any, file: Path) -> StationaryDPP:
+def build_stationary(entry: dict[str, Any], given: Given, file: Path) -> StationaryDPP:
+    if given.kernel is not None or given.log_quality is not None:
+        raise InputError(f"{file} holds a stationary model; leave out kernel= and log_quality=")
     description, values = entry["family"], entry["parameters"]
     if description["type"] == "custom":
-        model = _own_model(entry, given, file)
+        model = _own_model(entry, given.family, file)
     elif description["type"] not in FAMILIES:
         raise InputError(f"{file} holds a family that this torchdpp does not know; upgrade torchdpp")
-    elif given not in (None, family := FAMILIES[description["type"]]):
+    elif given.family not in (None, family := FAMILIES[description["type"]]):
         raise InputError(f"{file} holds a {family.__name__}; leave out family=")
     else:
         model = family(dim=entry["dim"], **values)
@@ -51,23 +52,23 @@ def unpack_stationary(entry: dict[str, Any], given: Any, file: Path) -> Stationa
     return model
 
 
-def pack_trend(model: TrendDPP, group: str | None) -> dict[str, Any]:
+def describe_trend(model: TrendDPP) -> dict[str, Any]:
     """The stationary model at the peak, and the trend. The type is its own, so that no reader drops the trend."""
     coefficients = {name: value.item() for name, value in model.trend.coefficients.items()}
     if odd := [name for name, value in coefficients.items() if not math.isfinite(value)]:
         raise InputError(f"the model's {odd[0]} is {coefficients[odd[0]]}, so it could not be loaded again")
     frozen = [name for name, value in model.trend.coefficients.items() if value.is_leaf and not value.requires_grad]
     trend = {"measure": model.trend.description(), "coefficients": coefficients, "frozen": frozen}
-    return pack_stationary(model.base, group) | {"type": "trend", "trend": trend}
+    return describe_stationary(model.base) | {"trend": trend}
 
 
-def unpack_trend(entry: dict[str, Any], family: Any, covariates: Any, file: Path) -> TrendDPP:
-    saved = entry["trend"]
-    trend = cast(TrendMeasure, build_measure(saved["measure"], {}, None, covariates, file))
+def build_trend(entry: dict[str, Any], given: Given, file: Path) -> TrendDPP:
+    base, saved = build_stationary(entry, given, file), entry["trend"]
+    trend = cast(TrendMeasure, build_measure(saved["measure"], {}, None, given.covariates, file))
     trend.log_mass.requires_grad_(False)
     for name, raw in trend.coefficients.items():
         raw.requires_grad_(name not in saved["frozen"]).detach().fill_(saved["coefficients"][name])
-    return TrendDPP(unpack_stationary(entry, family, file), trend)
+    return TrendDPP(base, trend)
 
 
 def _own_model(entry: dict[str, Any], family: Any, file: Path) -> StationaryDPP:
