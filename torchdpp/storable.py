@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from torchdpp.aliases import State
 from torchdpp.errors import InputError
 
 
@@ -28,17 +29,53 @@ class Storable:
                 raise InputError(f"{cls.__name__} needs a kind of its own: {cls.kind!r} is that of {known.__name__}")
             cls.kinds[cls.kind] = cls
 
-    def settings(self) -> dict[str, Any]:
-        """What :meth:`from_settings` needs, as numbers, text and lists. Parameters are stored apart from these."""
+    def settings(self) -> State:
+        """What `from_settings` needs to build an object like this one.
+
+        Override it if the constructor of your class takes arguments. Parameters are stored apart from these.
+
+        Returns:
+            Numbers, text and lists by name. By default they are the keyword arguments of the constructor.
+
+        Example:
+            >>> td.BoxWindow([(0, 2)]).settings()
+            {'bounds': [[0.0, 2.0]]}
+        """
         return {}
 
     @classmethod
-    def from_settings(cls, settings: dict[str, Any], state: Mapping[str, Any]) -> Self:
-        """An object built like the one that gave these settings. Its ``state_dict``, ``state``, is loaded next."""
+    def from_settings(cls, settings: State, state: Mapping[str, Any]) -> Self:
+        """Build an object like the one that gave these settings. By default, they are passed to the constructor.
+
+        Args:
+            settings: What `settings()` returned.
+            state: The saved object's `state_dict`, for any shapes that you need. The caller loads it afterward.
+
+        Returns:
+            The new object.
+
+        Raises:
+            InputError: The constructor refuses the settings.
+
+        Example:
+            >>> td.BoxWindow.from_settings({"bounds": [[0.0, 2.0]]}, {}).volume
+            2.0
+        """
         return cls(**settings)
 
-    def description(self) -> dict[str, Any]:
-        """The kind and the settings."""
+    def description(self) -> State:
+        """The object as a file holds it.
+
+        Returns:
+            Its `settings()`, and its `kind` under the key "type".
+
+        Raises:
+            InputError: Its class names no `kind`.
+
+        Example:
+            >>> td.BoxWindow([(0, 2)]).description()
+            {'type': 'box', 'bounds': [[0.0, 2.0]]}
+        """
         if self.kind is None:
             name = type(self).__name__
             raise InputError(f"a {name} cannot be saved; give its class a `kind`, or keep the model's state_dict()")
@@ -46,6 +83,22 @@ class Storable:
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any], state: Mapping[str, Any]) -> Self:
+        """Build an object of the kind that a description names.
+
+        Args:
+            description: What `description()` returned.
+            state: The saved object's `state_dict`, which is passed on to `from_settings`.
+
+        Returns:
+            The new object, whose parameters are yet to be loaded.
+
+        Raises:
+            InputError: No class of that kind has been imported.
+
+        Example:
+            >>> td.Window.from_description({"type": "box", "bounds": [[0.0, 2.0]]}, {}).volume
+            2.0
+        """
         settings = dict(description)
         if (kind := settings.pop("type")) not in cls.kinds:
             raise InputError(

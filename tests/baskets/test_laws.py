@@ -125,3 +125,15 @@ def test_a_basket_at_fault_is_named():
         model.next_item_log_probs([["tea", "milk"]])
     with pytest.raises(td.InputError, match="no basket of this model"):
         model.sample_indices(exclude=["tea", "milk"])
+
+
+def test_simulate_takes_a_condition_and_no_other_option():
+    model, _ = nonsymmetric(0)
+    condition = {"include": [1], "exclude": [2]}
+    found, expected = (
+        model.simulate(20, None, seeded(0), **condition),
+        model.sample_indices(20, generator=seeded(0), **condition),
+    )
+    assert all(map(torch.equal, found, expected)) and all(1 in draw and 2 not in draw for draw in found)
+    with pytest.raises(td.InputError, match="no option 'method'"):
+        model.simulate(1, method="spectral")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchdpp.aliases import ArrayLike, Baskets
 from torchdpp.baskets.clusters import clustered
 from torchdpp.baskets.model import BasketModel
 from torchdpp.errors import InputError
@@ -15,6 +16,7 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.subsets import CheckedSubsets
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import as_real
+from torchdpp.point_process.model import ParameterLimits, ParameterValues
 from torchdpp.point_process.subsets import Conditional, SubsetModel
 from torchdpp.sampling.randomness import numpy_generator, torch_generator
 from torchdpp.variational.start import started_for_good
@@ -26,22 +28,36 @@ _WEIGHT_UNIT = 0.2
 
 
 class MixtureDPP(BasketModel):
-    """Each basket comes from one of several models, chosen at random by learned weights.
+    """A mixture of models of baskets, as if there were several kinds of customer.
 
-    Items that one component favors go together in the mixture, even if no component lets them attract.
+    Each basket comes from one component, which is chosen at random by learned weights:
+
+        P(basket) = Σ weightₖ · Pₖ(basket).
+
+    Items that one component favors go together in the mixture, even if no component lets them attract. Learn the
+    components and the weights with `td.fit`.
 
     Args:
-        components: Models of subsets of the same items: ``NonsymmetricDPP``, ``LowRankDPP``, a ``VariationalDPP``
-            under a ``CountingMeasure``, or mixtures. They may be equal, since training moves them apart.
-        weights: Where the components' weights start; by default equal.
+        components: Models of subsets of the same items, in the same order. Each may be a `NonsymmetricDPP`, a
+            `LowRankDPP`, a `VariationalDPP` under a `CountingMeasure`, or a mixture. They must be separate objects,
+            but may have equal values, since training moves them apart.
+        weights: A positive starting weight for each component, of shape (components,). They are scaled to sum to one.
+            By default they are equal.
+
+    Attributes:
+        components: The components, as an `nn.ModuleList`.
+
+    Raises:
+        InputError: A component is not a model of subsets, has other items than the first, or shares a learned
+            parameter with another; or `weights` does not hold one positive number for each.
 
     Example:
-        >>> model = td.MixtureDPP([td.NonsymmetricDPP(["tea", "coffee", "milk"]) for _ in range(2)])
-        >>> model.log_prob([["tea", "milk"]]).lower.shape
-        torch.Size([1])
+        >>> model = td.MixtureDPP([td.NonsymmetricDPP(["tea", "coffee", "milk"]) for _ in range(2)], weights=[3, 1])
+        >>> model.weights.detach()
+        tensor([0.7500, 0.2500], dtype=torch.float64)
     """
 
-    def __init__(self, components: Iterable[Any], weights: Any = None) -> None:
+    def __init__(self, components: Iterable[SubsetModel], weights: ArrayLike | None = None) -> None:
         super().__init__()
         given = list(components) if isinstance(components, Iterable) else []
         if not given or not all(isinstance(each, SubsetModel) and each.measure.is_finite for each in given):
@@ -67,16 +83,18 @@ class MixtureDPP(BasketModel):
 
     @property
     def measure(self) -> CountingMeasure:  # type: ignore[override]
+        """The items, as the first component has them. `measure.ids` has their ids, or None."""
         measure: CountingMeasure = self.components[0].measure
         return measure
 
     @property
     def never_empty(self) -> bool:  # type: ignore[override]
+        """Whether every component rules out the empty basket."""
         return all(each.never_empty for each in self.components)
 
     @property
     def penalty(self) -> float | None:
-        """The components' penalty, or None if they differ. To set it sets each one's."""
+        """The components' penalty, or None if they differ. Setting it sets the penalty of each component."""
         first, *others = {each.penalty for each in self.components}
         return None if others else first
 
@@ -87,7 +105,7 @@ class MixtureDPP(BasketModel):
 
     @property
     def weights(self) -> Tensor:
-        """The components' probabilities."""
+        """The probability of each component, of shape (components,)."""
         return self.raw_weights.double().softmax(dim=0)
 
     def _weighted(self, values: Iterable[Tensor]) -> Tensor:
@@ -99,17 +117,22 @@ class MixtureDPP(BasketModel):
         lower, upper = self._weighted(part.lower for part in parts), self._weighted(part.upper for part in parts)
         return Bounds(lower.logsumexp(dim=-1), upper.logsumexp(dim=-1))
 
-    def responsibilities(self, baskets: Any) -> Tensor:
+    def responsibilities(self, baskets: Baskets) -> Tensor:
         """The probability that each basket came from each component.
 
         Args:
-            baskets: A list of T baskets.
+            baskets: A list of T baskets, each a list of ids or indices.
 
         Returns:
             Probabilities (T, components), whose rows sum to one.
 
         Raises:
-            InputError: A basket has an unknown item or one twice, or no component can give it.
+            InputError: A basket has an unknown item or one item twice, or no component can give it.
+
+        Example:
+            >>> model = td.MixtureDPP([td.NonsymmetricDPP(3, never_empty=True), td.NonsymmetricDPP(3)])
+            >>> model.responsibilities([[]]).tolist()  # only the second can give an empty basket
+            [[0.0, 1.0]]
         """
         checked = self._checked(baskets)
         scores = self._weighted(each._log_density(checked).lower for each in self.components)
@@ -170,10 +193,10 @@ class MixtureDPP(BasketModel):
     def inducing_parameters(self) -> list[nn.Parameter]:
         return [value for each in self.components for value in each.inducing_parameters()]
 
-    def parameter_values(self) -> dict[str, Any]:
+    def parameter_values(self) -> ParameterValues:
         return {"weights": self.weights.tolist()}
 
-    def parameter_limits(self) -> dict[str, tuple[Any, Any]]:
+    def parameter_limits(self) -> ParameterLimits:
         return {"weights": (0.0, 1.0)}
 
     def log_prior(self) -> Tensor | float:
@@ -182,7 +205,7 @@ class MixtureDPP(BasketModel):
 
 
 def _log_sum(first: Tensor, second: Tensor) -> Tensor:
-    """As ``logaddexp``, whose gradient is NaN where both are −inf."""
+    """As `logaddexp`, whose gradient is NaN where both are −inf."""
     neither = first.isneginf() & second.isneginf()
     return first.masked_fill(neither, 0).logaddexp(second).masked_fill(neither, -torch.inf)
 

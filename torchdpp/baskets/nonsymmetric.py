@@ -2,12 +2,13 @@
 
 import copy
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchdpp.aliases import Basket
 from torchdpp.baskets.model import BasketModel
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.measures.ids import ItemIds
@@ -26,31 +27,46 @@ _QUALITY_UNIT = 0.5
 
 
 class NonsymmetricDPP(BasketModel):
-    """L = diag(q) (I + V Vᵀ + B₁B₂ᵀ − B₂B₁ᵀ) diag(q), with a learned q, and a row of V and of B, for each item.
+    """A model of baskets in which items can attract as well as repel each other.
 
-    q says how popular an item is. Items whose rows of V point the same way repel, and the skew part lets items attract.
-    With V and B at zero the items are independent, and the penalty shrinks toward that. Everything is exact, and takes
-    time in proportion to the number of items.
+    A basket's probability is in proportion to the determinant of its rows and columns of
+
+        L = diag(q) (I + V Vᵀ + B₁B₂ᵀ − B₂B₁ᵀ) diag(q).
+
+    Each of the N items has a learned popularity q, a row of V and a row of B = [B₁ B₂]. Items whose rows of V point
+    the same way repel, and B lets items attract. With V and B at zero the items are independent. Probabilities, draws
+    and conditioning are exact, and take time in proportion to N. Learn the parameters with `td.fit`.
 
     Args:
-        items: How many there are, or their ids.
-        rank: The columns of V.
-        skew_rank: The columns of B₁, and of B₂. With 0 the model is symmetric.
-        penalty: Fits subtract this times ‖V‖² + ‖B‖² + ‖log q − its mean‖² / 4 from the total log-likelihood. The
-            last term keeps an item that no basket has possible.
-        never_empty: Condition on a basket having an item, as for a shop's orders.
+        items: The number of items N, or a list of their ids as strings.
+        rank: The number of columns of V. It does not limit the size of a basket.
+        skew_rank: The number of columns of B₁, and of B₂. With 0, the model is symmetric and its items only repel.
+        penalty: How hard a fit shrinks the model toward independent items. The fit subtracts this number times
+            ‖V‖² + ‖B‖² + ‖log q − its mean‖² / 4 from the total log-likelihood. The last term keeps an item possible
+            even if no basket holds it.
+        never_empty: Whether to rule out the empty basket. Set it if your data cannot hold one, as with a shop's orders.
         seed: Fixes the random directions that the rows start with.
+
+    Attributes:
+        log_quality: The parameter log q, of shape (N,).
+        embeddings: The parameter V, of shape (N, rank).
+        skew_embeddings: The parameter B, of shape (N, 2 · skew_rank).
+        measure: The items. `measure.ids` has their ids, or None.
+
+    Raises:
+        InputError: The ids are not distinct strings, a rank or the penalty is negative, or the parameters would pass
+            the memory limit.
 
     Example:
         >>> model = td.NonsymmetricDPP(["tea", "coffee", "milk"], never_empty=True)
         >>> model = td.fit(model, 100 * [["tea", "milk"], ["coffee"], ["coffee", "milk"]]).model
-        >>> model.next_item_log_prob(["tea"]).argmax().item()
-        2
+        >>> model.measure.ids[model.next_item_log_prob(["tea"]).argmax()]
+        'milk'
     """
 
     def __init__(
         self,
-        items: Any,
+        items: int | Iterable[str],
         rank: int = 10,
         skew_rank: int = 30,
         *,
@@ -83,14 +99,23 @@ class NonsymmetricDPP(BasketModel):
             torch.block_diag(rows.new_ones(self.embeddings.shape[1]).diag(), turn),
         )
 
-    def matrix(self, items: Any = None) -> Tensor:
-        """L among some items.
+    def matrix(self, items: Basket | None = None) -> Tensor:
+        """The matrix L among some items. A basket's probability is in proportion to the determinant of its own matrix.
 
         Args:
-            items: The ids or indices of k items; by default all.
+            items: The ids or indices of k items. By default, all items.
 
         Returns:
-            The matrix (k, k). A basket's probability is in proportion to the determinant of its own.
+            A float64 matrix (k, k), in the order of `items`, with gradients.
+
+        Raises:
+            InputError: An item is unknown or comes twice, or the matrix would pass the memory limit.
+
+        Example:
+            >>> model, basket = td.NonsymmetricDPP(["tea", "coffee", "milk"]), ["tea", "milk"]
+            >>> by_hand = model.matrix(basket).logdet() - model.log_normalizer().upper
+            >>> torch.allclose(by_hand, model.log_prob([basket]).lower)
+            True
         """
         log_weights, rows, core = self._parts()
         which = slice(None) if items is None else self.measure.indices(items, "items")
@@ -99,7 +124,18 @@ class NonsymmetricDPP(BasketModel):
         return quality[:, None] * _similarity(rows, core) * quality
 
     def log_normalizer(self) -> Bounds:
-        """log det(I + L); of one less than that if the model is ``never_empty``."""
+        """The logarithm of the sum of all baskets' determinants, which turns a determinant into a probability.
+
+        That sum is det(I + L). If the model is `never_empty`, the sum is det(I + L) − 1.
+
+        Returns:
+            `Bounds` on one number, with gradients. They differ by rounding alone.
+
+        Example:
+            >>> model = td.NonsymmetricDPP(3)
+            >>> torch.allclose(model.log_normalizer().lower, (torch.eye(3) + model.matrix()).logdet())
+            True
+        """
         return _Ensemble(*self._parts(), self.never_empty).bounds()
 
     def _log_density(self, baskets: CheckedSubsets) -> Bounds:

@@ -12,10 +12,13 @@ CAVEOLAE_WINDOW: BoxWindow = BoxWindow([(0, 500), (0, 500)])
 
 
 def caveolae() -> PatternGroup:
-    """The positions of 138 caveolae in the membrane of a muscle fibre: a regular pattern in [0, 500]².
+    """The positions of 138 caveolae in the membrane of a muscle fiber: a regular pattern to try things on.
 
-    From Appleyard, Witkowski, Ripley, Shotton and Dubowicz (1985), as ``cav`` in R's ``boot`` 1.3-28.1,
-    whose terms allow unlimited use.
+    Caveolae are small pits in a cell's membrane. The data are from Appleyard, Witkowski, Ripley, Shotton and Dubowicz
+    (1985), as `cav` in R's `boot` 1.3-28.1, whose terms allow unlimited use.
+
+    Returns:
+        A group with one pattern of shape (138, 2) in `realizations`, and the square [0, 500]² as its `window`.
 
     Example:
         >>> td.data.caveolae().realizations[0].shape

@@ -1,27 +1,23 @@
 """Tables with a row for each item: plain features, candidates to select from, and the catalog of baskets' items."""
 
 import fnmatch
-import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tokenize import TokenError
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdpp.data.tables.cells import ListCell, as_text, case_notes, folded, has_fractions, kind, listed
-from torchdpp.data.tables.files import Options, as_name, as_names, open_file
+from torchdpp.data.tables.files import DataSource, Options, as_name, as_names, open_file
 from torchdpp.data.tables.formats import read_table
 from torchdpp.data.tables.names import in_role, is_code, is_identifier, is_score, matches
 from torchdpp.data.tables.notation import read_numbers, rough_numbers, sample_vectors, spread_vectors
 from torchdpp.data.tables.table import Table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # A leading zero, or more digits than any measurement has.
 _SERIAL = re.compile(r"0\d+|\d{13,}")
@@ -47,7 +43,7 @@ class Features:
 
 
 def read_features(
-    path: "str | os.PathLike[str] | pd.DataFrame",
+    path: DataSource,
     *,
     columns: Sequence[str] | str | None = None,
     label: str | None = None,
@@ -58,7 +54,7 @@ def read_features(
     sheet: str | None = None,
     name: str | None = None,
 ) -> Features:
-    """Read features from any format that :func:`read_patterns` reads tables from, with the same options.
+    """Read features from any format that `read_patterns` reads tables from, with the same options.
 
     Args:
         columns: The features, perhaps with wildcards. By default the columns of vectors, or else the numeric
@@ -94,7 +90,7 @@ class Candidates(NamedTuple):
 
 
 def read_candidates(
-    path: str | os.PathLike[str],
+    path: DataSource,
     *,
     columns: Sequence[str] | str | None = None,
     score: str | None = None,
@@ -126,7 +122,7 @@ def read_candidates(
 def map_array(path: Any) -> np.ndarray | None:
     """An uncompressed ``.npy`` of real numbers (N, d), left on the disk and unchecked.
 
-    None for any other file, also a missing or damaged one: :func:`read_candidates` reads it, or says what is wrong.
+    None for any other file, also a missing or damaged one: `read_candidates` reads it, or says what is wrong.
     """
     try:
         # To look into a pipe would use up its start.

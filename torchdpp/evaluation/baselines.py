@@ -1,7 +1,7 @@
 """Independent items: the model that a DPP on subsets must beat."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.special import betaln, logit, xlog1py, xlogy
 from torch import Tensor
 
+from torchdpp.aliases import Baskets
 from torchdpp.errors import InputError
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.devices import cpu_entry
@@ -16,14 +17,20 @@ from torchdpp.numerics.inputs import whole_number
 
 
 class IndependentItems(NamedTuple):
-    """How well independent items predict baskets, as mean log-likelihoods of a basket.
+    """How well independent items predict baskets. Each score is the mean log-likelihood of a basket.
 
     Attributes:
-        train: On the training baskets.
-        held_out: On the held-out baskets, or None if there are none.
-        smoothed: Whether the items' frequencies were smoothed, since plain ones rule out a held-out basket.
-        never_empty: On the held-out baskets, given that a basket has an item; None unless all baskets do.
-            A DPP can learn that much without any two items being substitutes.
+        train: The score on the training baskets.
+        held_out: The score on the held-out baskets, or None if there are none.
+        smoothed: Whether the items' frequencies were smoothed, because the plain ones rule out a held-out basket.
+        never_empty: The held-out score of independent items that know that no basket is empty. Compare a
+            `never_empty` model with this one, since a model gains that much without learning anything about pairs.
+            It is None if a basket is empty, if none is held out, or if no training basket has two items.
+
+    Example:
+        >>> scores = td.evaluation.independent_items([[0], [1], [0, 1]], [[0, 1]], items=2)
+        >>> round(scores.held_out, 3), round(scores.never_empty, 3)  # log 4/9, and log 1/3
+        (-0.811, -1.099)
     """
 
     train: float
@@ -33,23 +40,31 @@ class IndependentItems(NamedTuple):
 
 
 @cpu_entry
-def independent_items(train: Any, held_out: Any, items: int) -> IndependentItems:
-    """Score the model in which each item is in a basket, whatever else is, with its frequency in training.
+def independent_items(train: Baskets, held_out: Baskets, items: int) -> IndependentItems:
+    """Score the simplest model of baskets, in which the items ignore each other.
 
-    If that gives a held-out basket probability zero, the frequencies are smoothed by the beta prior that best explains
-    the counts.
+    Each item is in a basket with its frequency in the training baskets. If that gives a held-out basket probability
+    zero, the frequencies are smoothed by the beta prior that best explains the counts. A fitted model is worth having
+    if `model.log_prob(held_out).lower.mean()` is higher than this score.
 
     Args:
-        train: The baskets to take the frequencies from, each a list or tensor of item indices.
-        held_out: The baskets to score. It may be empty.
-        items: How many items there are.
+        train: The baskets to take the frequencies from. Each is a list or a tensor of item indices, not ids.
+        held_out: The baskets to score, in the same form. The list may be empty.
+        items: The number of items.
+
+    Returns:
+        The mean log-likelihoods of a training basket and of a held-out one.
+
+    Raises:
+        InputError: There is no training basket, or a basket has an index that is out of range or comes twice.
 
     Example:
-        >>> train, held_out = td.evaluation.holdout(baskets)
-        >>> td.evaluation.independent_items(train, held_out, 100).held_out
-        >>> td.fit(td.LowRankDPP(100, 10), train).model.log_prob(held_out).lower.mean()  # to compare
+        >>> train = [[0, 1], [0], [1], []]  # each item is in half the baskets
+        >>> round(td.evaluation.independent_items(train, [[0, 1]], items=2).held_out, 3)  # log 1/4
+        -1.386
     """
-    measure = CountingMeasure(torch.zeros(whole_number(items, "items"), 1, dtype=torch.float64))
+    items = whole_number(items, "items")
+    measure = CountingMeasure(torch.zeros(items, 1, dtype=torch.float64))
     train, held_out = measure.check(train, "training basket"), measure.check(held_out, "held-out basket")
     if not train:
         raise InputError("there must be at least one training basket")

@@ -1,12 +1,13 @@
 """How well a model names the item that a basket lacks, beside two rules that only count."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from torchdpp.aliases import Baskets
 from torchdpp.errors import InputError
 from torchdpp.evaluation.pairs import incidence
 from torchdpp.measures.counting import as_counting
@@ -22,12 +23,20 @@ _MOST_SCORES, _FEWEST_CASES = 100_000_000, 200
 
 
 class RankingScores(NamedTuple):
-    """Two means over baskets, in percent, with their standard errors, which are NaN for a single basket.
+    """How well one rule names a basket's missing item. Both scores are means over baskets, in percent.
 
     Attributes:
         mean_percentile_rank: The share of the candidates that rank no higher than the missing item. Guessing gives
-            about 50, and always naming it first 100.
-        recall: How often it is among the ``top`` candidates.
+            about 50, and always ranking the missing item first gives 100.
+        mean_percentile_rank_error: Its standard error, which is NaN for a single basket.
+        recall: How often the missing item is among the `top` candidates.
+        recall_error: Its standard error, which is NaN for a single basket.
+
+    Example:
+        >>> train, held_out = 9 * [[0, 1], [2, 3]], [[0, 1], [2, 3]]
+        >>> ranking = td.evaluation.next_item_ranking(td.NonsymmetricDPP(4), train, held_out, top=1)
+        >>> ranking.co_occurrence
+        RankingScores(mean_percentile_rank=100.0, mean_percentile_rank_error=0.0, recall=100.0, recall_error=0.0)
     """
 
     mean_percentile_rank: float
@@ -37,17 +46,28 @@ class RankingScores(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """How well a model and two simple rules name the missing item, on the same cases.
+    """How well a model and two counting rules name the missing item, all on the same cases.
+
+    A case is one held-out basket with one of its items left out.
 
     Attributes:
-        model: Ranking by the model's next-item probabilities.
-        popularity: By the number of training baskets that have the candidate.
-        co_occurrence: By the sum, over the basket's items, of the share of their training baskets that have it too.
-        over_popularity, over_co_occurrence: The model's scores less the rule's. These errors are of the differences,
-            basket by basket, and so tell which ranks better.
+        model: The scores of ranking by the model's next-item probabilities.
+        popularity: The scores of ranking by the number of training baskets that have the candidate.
+        co_occurrence: The scores of ranking by co-occurrence. For each item in the basket, take the share of its
+            training baskets that have the candidate too, and add up those shares.
+        over_popularity: The model's scores minus those of popularity. The standard errors are those of the
+            differences, basket by basket, so they tell you which rule is better.
+        over_co_occurrence: The model's scores minus those of co-occurrence, with errors of the same kind.
         top: The number of candidates that recall counts.
-        baskets, cases: How many baskets were used, and how many of their items were left out in turn.
-        all_cases: How many there were to leave out. If that is more than ``cases``, those are a fixed random sample.
+        baskets: The number of held-out baskets that were used.
+        cases: The number of cases that were ranked.
+        all_cases: The number of cases that there are. If it is above `cases`, a fixed random sample was ranked.
+
+    Example:
+        >>> train, held_out = 9 * [[0, 1], [2, 3]], [[0, 1], [2, 3]]
+        >>> ranking = td.evaluation.next_item_ranking(td.NonsymmetricDPP(4), train, held_out, top=1)
+        >>> ranking.baskets, ranking.cases, round(ranking.popularity.recall)
+        (2, 4, 33)
     """
 
     model: RankingScores
@@ -64,32 +84,36 @@ class Ranking(NamedTuple):
 @cpu_default
 @torch.no_grad()
 def next_item_ranking(
-    model: SubsetModel, train: Any, held_out: Any, *, top: int = 10, max_cases: int | None = None
+    model: SubsetModel, train: Baskets, held_out: Baskets, *, top: int = 10, max_cases: int | None = None
 ) -> Ranking:
-    """Leave out each item of each held-out basket in turn, and rank it among all that the rest of the basket lacks.
+    """Measure how well a model names the item that a basket lacks, beside two rules that only count.
 
-    Only baskets of two items or more take part, and each counts once, with the mean over its cases. Tied candidates
-    get what a random order would give them on average; all are tied where the model lets no item follow.
+    Each item of each held-out basket is left out in turn. That is one case. The missing item is then ranked among all
+    items that the rest of the basket lacks. Only baskets of two or more items take part, and each counts once, with
+    the mean over its cases. Tied candidates get what a random order would give them on average. Where the model lets
+    no item follow, all candidates are tied.
 
     Args:
-        model: A model of subsets.
-        train: The baskets that popularity and co-occurrence count, each a list of ids or indices.
+        model: A model of subsets, such as the `model` of a fit.
+        train: The baskets that popularity and co-occurrence count. Each is a list of ids or indices.
         held_out: Baskets that had no part in the fit, nor in choosing its epoch or its penalty.
-        top: Recall is at this many candidates.
-        max_cases: With more cases than this, a fixed random sample stands for them, from as many baskets as can be.
-            By default 100 million over the number of items, and at least 200.
+        top: Recall counts how often the missing item is among this many candidates.
+        max_cases: The most cases to rank. If there are more, a fixed random sample is taken from as many baskets as
+            possible. By default, 100 million divided by the number of items, and at least 200.
 
     Returns:
         The mean percentile rank and the recall of the model and of the two rules, with standard errors.
 
     Raises:
-        InputError: A basket has an unknown item or one twice, or no held-out basket has two items.
+        InputError: The model is not one of subsets, a basket has an unknown item or one item twice, there is no
+            training basket, or no held-out basket has two items.
 
     Example:
-        >>> train, held_out = td.evaluation.holdout(baskets)
-        >>> model = td.fit(td.NonsymmetricDPP(100), train).model
-        >>> ranking = td.evaluation.next_item_ranking(model, train, held_out)
-        >>> ranking.model.recall, ranking.co_occurrence.recall
+        >>> train, held_out = td.evaluation.holdout(100 * [[0, 1], [2], [3]])
+        >>> model = td.fit(td.NonsymmetricDPP(4, 1, 2, never_empty=True), train).model
+        >>> ranking = td.evaluation.next_item_ranking(model, train, held_out, top=1)
+        >>> round(ranking.model.recall), round(ranking.popularity.recall)
+        (100, 33)
     """
     if not isinstance(model, SubsetModel):
         raise InputError(f"model must be a model of subsets, such as a fit's .model, not a {type(model).__name__}")

@@ -13,14 +13,19 @@ _Realization = TypeVar("_Realization")
 
 
 def holdout(realizations: Iterable[_Realization], every: int = 5) -> tuple[list[_Realization], list[_Realization]]:
-    """Hold out every ``every``-th realization, as ``data.holdout_every`` does. Nothing is random.
+    """Split data into a part to train on and a part to judge the model by. Nothing is random.
+
+    The split is the one that `data.holdout_every` makes on the command line.
 
     Args:
-        realizations: Patterns or baskets, at least ``every`` of them.
-        every: 5 holds out the 5th, the 10th and so on. It must be at least 2.
+        realizations: Patterns or baskets. There must be at least `every` of them.
+        every: With 5, the 5th, the 10th and so on are held out. It must be at least 2.
 
     Returns:
-        Those to train on and those held out, each in their order.
+        Two lists, each in the original order: the realizations to train on, and those held out.
+
+    Raises:
+        InputError: `every` is below 2, or above the number of realizations.
 
     Example:
         >>> td.evaluation.holdout([[0], [1], [0, 1], [2]], every=2)

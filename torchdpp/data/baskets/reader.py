@@ -1,9 +1,8 @@
 """The reader of observed subsets, such as shopping baskets."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,29 +12,43 @@ from torchdpp.data.baskets.entries import Entries, Layout, Request, require_bask
 from torchdpp.data.baskets.layouts import read_entries
 from torchdpp.data.features import Features, read_catalog
 from torchdpp.data.tables.cells import case_notes, counted, near_miss, positions, shown
-from torchdpp.data.tables.files import FORMAT_KEYS, Options, as_format, as_name, as_names, open_file
+from torchdpp.data.tables.files import (
+    FORMAT_KEYS,
+    DataSource,
+    DecimalMark,
+    Options,
+    Separator,
+    as_format,
+    as_name,
+    as_names,
+    open_file,
+)
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.numerics.inputs import flag, one_of
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MANY_BASKETS = 100_000
 
 
 @dataclass(frozen=True)
 class Subsets:
-    """Baskets of items from one ground set.
+    """Baskets of items from one catalog, as `read_subsets` returns them.
 
     Attributes:
-        realizations: For each basket, in order of first appearance, its items as int64 indices into ``ids``.
-        labels: Each basket's own id, or if it has none its place, like "line 12".
-        ids: The N items' ids as typed, in the order of the table of features or else of first appearance.
-        features: Their finite float64 features (N, d), or None without a table of them.
-        columns: The d names of the features.
-        layout: How the file was read.
+        realizations: The baskets, in order of first appearance. Each is an int64 tensor of indices into `ids`.
+        labels: Each basket's own id, or its place in the file, like "line 12", if it has none.
+        ids: The ids of the N items, as typed. They are in the order of the table of features if there is one, and
+            otherwise in order of first appearance.
+        features: The items' finite float64 features (N, d), or None without a table of features.
+        columns: The names of the d features.
+        layout: How the file was read: "long", "lines" or "matrix".
         notes: Sentences on what was assumed, skipped or dropped.
+
+    Example:
+        >>> import pandas as pd
+        >>> orders = td.data.read_subsets(pd.Series([["tea", "milk"], ["milk"]]))
+        >>> [[orders.ids[index] for index in basket] for basket in orders.realizations]
+        [['tea', 'milk'], ['milk']]
     """
 
     realizations: list[Tensor]
@@ -61,52 +74,70 @@ def basket_error(subsets: Subsets, index: int, fault: str) -> InputError:
 
 @cpu_default
 def read_subsets(
-    path: "str | os.PathLike[str] | pd.DataFrame | pd.Series",
+    path: DataSource,
     *,
-    layout: str | None = None,
+    layout: Layout | None = None,
     basket: str | None = None,
     item: str | None = None,
-    features: "str | os.PathLike[str] | pd.DataFrame | None" = None,
+    features: DataSource | None = None,
     id: str | None = None,
     columns: Sequence[str] | str | None = None,
     drop_duplicates: bool = False,
     keep_empty: bool = False,
     encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
+    separator: Separator | None = None,
+    decimal: DecimalMark | None = None,
     header: bool | int | None = None,
     sheet: str | None = None,
     name: str | None = None,
-    features_format: Mapping[str, Any] | None = None,
+    features_format: Mapping[str, str | int | None] | None = None,
 ) -> Subsets:
-    """Read baskets, and their items' features if there are any. Ids are text: ``007`` is not ``7``.
+    """Read baskets of items from a file or a DataFrame, and the items' features if there are any.
 
-    What is left unset is worked out from the file, with a note. Where it could be read in two ways, the error
-    names the option that settles it.
+    Ids are text, so `007` is not `7`. An option that you leave as None is worked out from the file, with a note. If
+    the file could be read in two ways, the error names the option that settles it. Messages call each keyword
+    `data.<keyword>`, as the command line does.
 
     Args:
-        path: A file of any format that :func:`read_patterns` reads tables from; or a DataFrame, or a Series of lists.
-        layout: "long" for a row for each item of each basket, or for a list of them; "lines" for a line of ids for
-            each basket; or "matrix" for a row for each basket and a column of 0/1 marks for each item.
+        path: A file of delimited text, JSON, `.npy`, `.xlsx`, Parquet or R's, compressed or not; or a DataFrame, or a
+            Series of lists.
+        layout: "long" has a row for each item of each basket, or for a list of items. "lines" has a line of ids for
+            each basket. "matrix" has a row for each basket, and a column of 0 and 1 for each item.
         basket: The column that names the baskets.
         item: The column of a long table that names the items.
-        features: A file or a DataFrame with a row for each item, which is then the ground set.
-        id: Its column of ids.
-        columns: Its features. By default every other numeric column that is not one of ids.
-        drop_duplicates: Keep one of an item that a basket holds twice, instead of refusing it.
-        keep_empty: Take a blank line, or a basket's only row if it has no item, as an empty basket.
-        encoding, separator, header, sheet, name: As for :func:`read_patterns`, for the file of baskets.
-        decimal: The decimal mark of the features.
-        features_format: Any of ``encoding``, ``separator``, ``header``, ``sheet`` and ``name`` for their file.
+        features: A file or a DataFrame with a row for each item. Its items are then the whole catalog. By default, the
+            catalog is the items that the baskets hold.
+        id: The column of `features` that has the items' ids.
+        columns: The columns of `features` to use, where `*` and `?` are wildcards. By default, the columns of vectors,
+            or else the numeric columns other than ids.
+        drop_duplicates: Keep one copy of an item that a basket holds twice. By default that is an error.
+        keep_empty: Take these as empty baskets: a blank line, a matrix's row of zeros, and a basket whose only row in
+            a long table has no item. By default the first two are skipped, and the third is an error.
+        encoding: The encoding of a text file that has no byte-order mark, such as "cp1252".
+        separator: What separates the cells of the baskets' file, as a word or as the character itself.
+        decimal: The decimal mark of the features, as a word or as the character itself.
+        header: Whether the baskets' file has a header, or the header's line, counted from 1.
+        sheet: The name of the baskets' sheet in a workbook.
+        name: The name of the baskets' object in an `.rda` file.
+        features_format: How to read the file of features, under any of the keys "encoding", "separator", "header",
+            "sheet" and "name".
+
+    Returns:
+        The baskets as indices in `realizations`, the items' `ids` and `features`, and `notes` on what was assumed.
 
     Raises:
-        InputError: With one line that names the file, the cause, and the basket if one is at fault.
+        InputError: A file cannot be read or could be read in two ways, or a basket has an item twice or one that
+            `features` lacks. The message names the file, the cause, and the basket if one is at fault.
 
     Example:
-        >>> baskets = td.data.read_subsets("orders.csv", basket="order", item="sku")
-        >>> result = td.fit(td.LowRankDPP(baskets.ids, rank=30), baskets.realizations)
+        >>> from pathlib import Path
+        >>> _ = Path("orders.csv").write_text("order,item\\n1,tea\\n1,milk\\n2,coffee\\n")
+        >>> orders = td.data.read_subsets("orders.csv")
+        >>> orders.ids, orders.realizations
+        (['tea', 'milk', 'coffee'], [tensor([0, 1]), tensor([2])])
     """
-    layout = None if layout is None else one_of(layout, "data.layout", ("long", "lines", "matrix"))
+    if layout is not None:
+        one_of(layout, "data.layout", ("long", "lines", "matrix"))
     request = Request(layout, _column(basket, "basket"), _column(item, "item"), flag(keep_empty, "data.keep_empty"))
     key, names = _column(id, "id"), as_names(columns, "columns")
     drop_duplicates, file_format = (

@@ -17,20 +17,27 @@ WindowSource = Literal["given", "file", "estimated"]
 
 @dataclass(frozen=True)
 class PatternGroup:
-    """Point patterns that are to share one model.
+    """Point patterns that are to share one model, as `read_patterns` returns them.
 
     Attributes:
-        name: The group's label as typed, or None without groups.
-        realizations: Float64 points of shape (n, d) for each pattern, in order of first appearance.
-        labels: A label for each realization.
-        window: The region in which all the points lie. It covers the ``windows``, if there are such.
-        window_source: Whether the window was given, stored with the data, or estimated from the points.
+        name: The group's label as typed in the file, or None if the file was not split into groups.
+        realizations: The patterns, in order of first appearance. Each is a float64 tensor (n, d), with its own n.
+        labels: A label for each pattern.
+        window: The region in which all the points lie. If the patterns have `windows` of their own, it covers them.
+        window_source: "given" if you passed the window, "file" if it was stored with the points, and "estimated" if
+            it is a box around the points.
         columns: The names of the d coordinates.
-        notes: Sentences on what was assumed or dropped. Those on the whole file are in every group.
-        windows: The window of each realization, for ``td.fit(..., windows=...)``; None if they share ``window``.
-        marks: What else is recorded of the points, by name: for each realization an array (n,), of float64 with NaN
-            for gaps, or of text. spatstat's one column of marks is named "marks". None if there are none.
-        crs: The coordinate reference system of the points and the windows, as pyproj reads it, if it is known.
+        notes: Sentences on what was assumed or dropped. The notes on the whole file are in every group.
+        windows: The window of each pattern, for `td.fit(..., windows=...)`. It is None if they all share `window`.
+        marks: What else was recorded of the points, by name, or None if nothing was. Each mark has an array (n,) for
+            each pattern, of text or of float64 with NaN for gaps. spatstat's one column of marks is named "marks".
+        crs: The coordinate reference system of the points and the windows, in a form that pyproj reads, or None if
+            it is unknown.
+
+    Example:
+        >>> group = td.data.caveolae()
+        >>> len(group.realizations), group.columns, group.window.volume
+        (1, ('x', 'y'), 250000.0)
     """
 
     name: str | None

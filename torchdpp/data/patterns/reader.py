@@ -1,10 +1,9 @@
 """The reader of point patterns."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,17 +16,25 @@ from torchdpp.data.patterns.spatstat import spatstat_points
 from torchdpp.data.patterns.windows import Regions, is_path, is_table, read_regions
 from torchdpp.data.tables.binary import DataFrame, read_r_object
 from torchdpp.data.tables.cells import kind
-from torchdpp.data.tables.files import FORMAT_KEYS, File, Options, as_format, as_name, as_names, open_file
+from torchdpp.data.tables.files import (
+    FORMAT_KEYS,
+    DataSource,
+    DecimalMark,
+    File,
+    Options,
+    Separator,
+    as_format,
+    as_name,
+    as_names,
+    open_file,
+)
 from torchdpp.data.tables.formats import read_table
 from torchdpp.data.tables.names import axis_of, in_role
 from torchdpp.data.tables.table import Table
 from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.numerics.inputs import flag
-from torchdpp.windows import as_window
-
-if TYPE_CHECKING:
-    import pandas as pd
+from torchdpp.windows import WindowLike, as_window
 
 _FOR_BASKETS = "for baskets, add data=subsets (in Python, use read_subsets)"
 _TOP_LINES = 200
@@ -36,71 +43,77 @@ _WORD = re.compile(r"""[^][{}\s,;|"']+""")
 
 @cpu_default
 def read_patterns(
-    path: "str | os.PathLike[str] | pd.DataFrame | pd.Series",
+    path: DataSource,
     *,
     columns: Sequence[str] | str | None = None,
     realization: str | None = None,
     group: str | None = None,
-    window: Any = None,
+    window: WindowLike | DataSource | None = None,
     drop_duplicates: bool = False,
     encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
+    separator: Separator | None = None,
+    decimal: DecimalMark | None = None,
     header: bool | int | None = None,
     sheet: str | None = None,
     name: str | None = None,
-    window_format: Mapping[str, Any] | None = None,
+    window_format: Mapping[str, str | int | None] | None = None,
     split_windows: bool = True,
     project: bool | str | int = False,
     crs: str | int | None = None,
     jitter: float | Sequence[float] | None = None,
 ) -> list[PatternGroup]:
-    """Read point patterns from delimited text, JSON, ``.npy``, ``.xlsx``, Parquet, R's files, maps or a DataFrame.
+    """Read point patterns from a file or a DataFrame.
 
-    In a map (GeoJSON, a shapefile, a GeoPackage, GeoParquet or a GeoDataFrame) the geometry gives the coordinates.
+    It reads delimited text, JSON, `.npy`, `.xlsx`, Parquet, R's files with spatstat's objects, and maps. A map is
+    GeoJSON, a shapefile, a GeoPackage, GeoParquet or a GeoDataFrame, and its geometry gives the coordinates.
 
-    What is left as None is worked out from the file. Messages call each keyword ``data.<keyword>``, as the
-    command line does.
+    An option of the format that you leave as None is worked out from the file. Messages call each keyword
+    `data.<keyword>`, as the command line does.
 
     Args:
         path: The file, compressed or not; or a DataFrame, a GeoDataFrame or a GeoSeries.
-        columns: The 1 to 3 columns of coordinates, or one with a point in each cell. By default x, y and z, or
-            else the numeric columns. Without a header the columns are named "1", "2" and so on. For a map,
-            ``["x", "y", "z"]`` takes the points' heights too. For R's list or hyperframe, the patterns to read.
-        realization: The column or mark whose labels split the rows into patterns.
-        group: The column or mark whose labels split the patterns into groups. spatstat's are named "marks".
-        window: The :class:`~torchdpp.Window` that was observed, a box's pairs, a shapely geometry, or a file
-            or a frame: a map of polygons, WKT, spatstat's owin, or a table of vertices. If that has the
-            column of ``realization`` or ``group``, its labels pick each one's polygons. By default the window is
-            the one stored with the points, or else an estimate from each group's points.
-        drop_duplicates: Keep the first of equal points within a pattern, instead of refusing them.
-        encoding: The encoding of a text file that has no byte-order mark.
-        separator: "comma", "semicolon", "tab", "space" or "pipe", or the character itself.
-        decimal: "point" or "comma", or the character itself.
-        header: Whether there is a header, or its line, counted from 1.
+        columns: The 1 to 3 columns of coordinates, or one column with a whole point in each cell. By default, those
+            named like x, y and z, or else the numeric ones. Without a header, the columns are named "1", "2" and so
+            on. For a map, `["x", "y", "z"]` takes the points' heights too. For R's list or hyperframe, this names the
+            patterns to read.
+        realization: The column or mark whose labels split the rows into patterns. By default, a group is one pattern.
+        group: The column or mark whose labels split the patterns into groups, each for a model of its own.
+            spatstat's one column of marks is named "marks". By default there is one group.
+        window: The region that was searched for points: a `Window`, a (low, high) pair for each axis, or a shapely
+            geometry. It may also be a file or a frame with polygons, well-known text, spatstat's `owin`, or a table
+            of vertices. If that file has the column that `realization` or `group` names, each label gets its own
+            polygons. By default, the window stored with the points, or else a box around each group's points.
+        drop_duplicates: Keep the first of equal points within a pattern. By default they are an error.
+        encoding: The encoding of a text file that has no byte-order mark, such as "cp1252".
+        separator: What separates the cells of a text file, as a word or as the character itself.
+        decimal: The decimal mark, as a word or as the character itself.
+        header: Whether the file has a header, or the header's line, counted from 1.
         sheet: The name of a sheet in a workbook.
-        name: The name of an object in an ``.rda`` file, or of a map's layer.
-        window_format: Any of the last six for the window's file.
-        split_windows: Whether patterns with different windows each become a group. If not, they stay together, and
-            the group has their ``windows``.
+        name: The name of an object in an `.rda` file, or of a map's layer.
+        window_format: How to read the window's file, under any of the keys "encoding", "separator", "decimal",
+            "header", "sheet" and "name".
+        split_windows: Whether patterns with different windows each become a group. With False they stay in one group,
+            whose `windows` has the window of each.
         project: True projects the points and the window to meters, by an equal-area projection around the points.
-            Or the projection to use, such as "EPSG:32633". It needs the ``geo`` extra.
-        crs: The points' coordinate reference system, if the file has none or a wrong one. A window that states none
-            is in the same.
-        jitter: The step to which the coordinates were rounded, or one for each axis. Each point is moved at random
-            within its cell and its window, alike in every run.
+            You may also name the projection, such as "EPSG:32633". Both need the `geo` extra.
+        crs: The points' coordinate reference system, if the file states none or a wrong one. A window that states no
+            system is taken to be in the same one.
+        jitter: The step to which the coordinates were rounded, in the file's units, or a step for each axis. Each
+            point is moved at random within its cell and its window, in the same way in every run.
 
     Returns:
-        The groups in order of first appearance; just one if there are none. Read their ``notes``, which tell of
-        left-out marks, of a column that may mark separate patterns, and of coordinates in degrees.
+        The groups, in order of first appearance. Read their `notes`, which say what was assumed or left out.
 
     Raises:
-        InputError: With one line that names the file, the cause, and the line or row if there is one.
+        InputError: The file cannot be read or could be read in two ways, or a point repeats or lies outside the
+            window. The message names the file, the cause, and the line or row if one is at fault.
 
     Example:
-        >>> (trees,) = td.data.read_patterns("trees.csv", window=[(0, 56), (0, 38)])
-        >>> trees.realizations[0].shape
-        torch.Size([134, 2])
+        >>> from pathlib import Path
+        >>> _ = Path("trees.csv").write_text("plot,x,y\\nA,1.5,2.0\\nA,7.0,4.5\\nB,3.0,8.0\\n")
+        >>> (trees,) = td.data.read_patterns("trees.csv", realization="plot", window=[(0, 10), (0, 10)])
+        >>> trees.labels, trees.realizations[0].tolist()
+        (['A', 'B'], [[1.5, 2.0], [7.0, 4.5]])
     """
     names = as_names(columns, "columns")
     realization, group = as_name(realization, "realization"), as_name(group, "group")

@@ -12,13 +12,24 @@ import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Union
 
+from typing_extensions import TypeAliasType
+
+from torchdpp.aliases import FilePath
 from torchdpp.errors import InputError
 from torchdpp.numerics.frames import frame_geometry, is_frame
 from torchdpp.numerics.inputs import one_of
 from torchdpp.numerics.memory import require_memory
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+DataSource = TypeAliasType("DataSource", Union[FilePath, "pd.DataFrame", "pd.Series"])
+"""Data to read: the path of a file, or a DataFrame or a Series of pandas or GeoPandas."""
+
+Separator = Literal["comma", "semicolon", "tab", "space", "pipe", ",", ";", "\t", " ", "|"]
+DecimalMark = Literal["point", "comma", ".", ","]
 Format = Literal["text", "npy", "xlsx", "parquet", "rda", "map", "frame"]
 
 _SUFFIXES: dict[Format, str] = {"npy": "npy", "xlsx": "xlsx xlsm", "parquet": "parquet pq", "rda": "rda rdata rds"}

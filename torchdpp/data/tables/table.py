@@ -54,7 +54,7 @@ class Grid:
         indents: How many it has before the first that is not.
         blank: Where the empty rows are.
         typed: Gives a row's cells as they were before they were stripped and converted.
-        marked: As in :class:`Excerpt`.
+        marked: As in `Excerpt`.
         quoted_names: Whether rows start with a quoted cell and go on with bare ones, as R writes them.
     """
 
