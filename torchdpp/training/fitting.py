@@ -228,6 +228,7 @@ def fit(
             if begun is None and "neighbors" in choices:
                 begun = estimated.tried_beginning(cast(VariationalDPP, model), start)
             first, state = begun or bounded.beginning(with_bounds(cast(VariationalDPP, model)), start)
+            del model  # The copy that took the penalty may be large.
             if likelihood not in ("auto", used := "neighbors" if first.is_estimate else "bounds"):
                 raise InputError(f"cannot resume from {checkpoint}: it was made with likelihood={used!r}")
             with recorder:

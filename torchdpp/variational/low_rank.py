@@ -27,8 +27,10 @@ class LowRankDPP(VariationalDPP):
     says how popular the item is. Two items whose rows point the same way are seldom in one subset. The normalizer is
     exact and takes O(N rank²) time, so the bounds differ by rounding alone.
 
-    `penalty` multiplies the sum of two terms: the fourth powers of the cosines between rows, within groups of 128
-    items; and a quarter of the rows' log-lengths' sum of squares about their mean.
+    A `penalty` in training multiplies the sum of these terms:
+
+    - the fourth powers of the cosines between rows, within groups of 128 items;
+    - for the logarithms of the rows' lengths, a quarter of their sum of squares about the mean.
 
     Args:
         items: The number N of items, or a list of their ids, which are text.

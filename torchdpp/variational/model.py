@@ -49,13 +49,15 @@ class VariationalDPP(SubsetModel):
         det L_Y · ∏ μ′(y) / det(I + L).
 
     The normalizer det(I + L) seldom has a formula, so a solver bounds it from both sides (Bardenet and Titsias, 2015).
-    Log-likelihoods are therefore `Bounds`: intervals that hold the true value, in float64, with gradients in all
-    parameters. Pass the model to `td.fit` to learn its parameters. Its three parts are the attributes `kernel`,
-    `measure` and `inducing`.
+    Log-likelihoods are therefore `Bounds`: intervals that hold the true value, with room for rounding and quadrature.
+    They are float64, and have gradients in all parameters. The model's three parts are its attributes `kernel`,
+    `measure` and `inducing`. Pass it to `td.fit` to learn its parameters.
 
-    On items, `penalty` multiplies the sum of three terms: the fourth powers of one item's similarities to a group of up
-    to 128 others, averaged over items; a quarter of the learned log-qualities' sum of squares about their mean; and the
-    squares of any networks' weights, without the biases.
+    A model of items can be trained with a `penalty`, which multiplies the sum of these terms:
+
+    - the fourth powers of one item's similarities to a group of up to 128 items, averaged over the items;
+    - if each item has a learned log-quality, a quarter of their sum of squares about the mean;
+    - the squares of any networks' weights, without the biases.
 
     Args:
         kernel: Any GPyTorch kernel. It is converted to float64 in place, with any networks in it.
