@@ -1,6 +1,7 @@
 """Dense kernels: L, under which a subset A weighs det L_A, and K, under which it weighs |det(K − I_Ā)|."""
 
 import math
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,13 @@ from torch import Tensor
 
 from torchdpp.errors import InputError
 from torchdpp.finite.checks import check_kernel_matrix, member_name, rounding_share
+from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Eigen, Form, Values, check_overflow, inverse_root, is_uneven, padded_indices
+from torchdpp.finite.greedy import picks_from_matrix, picks_from_spectrum
 from torchdpp.finite.projection import projection_basis
 from torchdpp.finite.spectrum import Spectrum
 from torchdpp.numerics.caching import cached
+from torchdpp.numerics.derivatives import first_order_only
 from torchdpp.numerics.linalg import (
     EPS,
     hermitian_part,
@@ -24,6 +28,8 @@ from torchdpp.numerics.linalg import (
 )
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.threads import SMALL_ENTRIES, TINY_FOR_EIGH, unthreaded_if_small
+from torchdpp.sampling.finite.sequential import SequentialSampler
+from torchdpp.sampling.finite.thinning import EnsembleThinning, MarginalThinning
 
 # The precision of a kernel that took a few steps in float64 to make.
 _DOUBLE = 4 * EPS
@@ -34,9 +40,6 @@ _MOST_PLAIN = 1e8
 
 
 class _Dense(Form):
-    # Whether the eigenvalues may not exceed 1.
-    at_most_one = False
-
     def inclusion_at(self, size: Tensor | int) -> Tensor:
         return self.spectrum().inclusion(size, self.eigen.vectors, dual=False)
 
@@ -58,7 +61,7 @@ class _Dense(Form):
         """Refuse what is no kernel. ``decompose`` says that the eigenvalues are needed anyway."""
         with unthreaded_if_small(self.matrix.numel()):
             if not self._plainly_valid(decompose):
-                check_kernel_matrix(self.matrix, name, self.at_most_one)
+                check_kernel_matrix(self.matrix, name, self.is_marginal)
         self.known_finite = True
 
     def _plainly_valid(self, decompose: bool) -> bool:
@@ -66,7 +69,7 @@ class _Dense(Form):
         if not (decompose or self.items <= FEW_ITEMS) or self._host_eigh is None:
             return False
         share, matrix, (values, _) = rounding_share(self.matrix), self._host_matrix, self._host_eigh
-        slack, most = share * self.extremes[0], 1 + share if self.at_most_one else math.inf
+        slack, most = share * self.extremes[0], 1 + share if self.is_marginal else math.inf
         return bool(-slack < values[0] and values[-1] < most and abs(matrix - matrix.conj().T).max() < slack)
 
     def is_noisy(self) -> bool:
@@ -80,6 +83,11 @@ class _Dense(Form):
             return min(sizes), max(sizes)
         reference = on_host(self.reference)
         return float(reference.min(initial=np.inf)), float(reference.max(initial=0))
+
+    def _diagonal_noise(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """The diagonals (B, N) of its flattened batch, and the share of each entry that may be rounding."""
+        diagonal = widened(matrix.diagonal(dim1=-2, dim2=-1)).real
+        return diagonal, (4 * self.eps + 16 * EPS) * self.reference.reshape(diagonal.shape) / diagonal.clamp_min(0)
 
     def _rebuilt(self, left: Tensor) -> Tensor:
         """``left`` times the eigenvectors' adjoint. Items that cannot occur keep rows of exact zeros."""
@@ -126,13 +134,13 @@ class _Dense(Form):
 
     def _denoised(self, values: Values, noise: Any) -> Values:
         cleaned: Values = values * (values > noise)
-        if self.at_most_one:
+        if self.is_marginal:
             cleaned[values >= 1 - noise - 4 * self.eps] = 1
         return cleaned
 
     def _is_even(self) -> bool:
         """Whether the items' scales are so alike that one decomposition serves them all."""
-        return self.at_most_one or self.extremes[0] >= 1e-3 * self.extremes[1]
+        return self.is_marginal or self.extremes[0] >= 1e-3 * self.extremes[1]
 
     @cached
     def host_eigen(self) -> tuple[np.ndarray, np.ndarray]:
@@ -212,6 +220,27 @@ class DenseL(_Dense):
         form = type(self)(widened(self.matrix) * scale[..., None], self.eps, self.reference * scale.detach())
         form.eigen = Eigen(self.eigen.values * scale.detach(), self.eigen.vectors)
         return form
+
+    def greedy_picks(self, matrix: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+        return picks_from_matrix(matrix, *self._diagonal_noise(matrix), k, free)
+
+    def sequential_sampler(self) -> SequentialSampler | None:
+        # The error says that L is so large that rounding makes I + L indefinite.
+        with suppress(InputError):
+            return SequentialSampler(self.marginal_kernel().detach())
+        return None
+
+    def thinning_sampler(self) -> EnsembleThinning | None:
+        return EnsembleThinning.of(self.matrix.detach())
+
+    def factored(self) -> FeatureL:
+        """Right to first order. The features' precision is the root of its own."""
+        values, vectors = self.correlation_eigen
+        change = vectors.mH @ first_order_only(self.correlation()) @ vectors
+        # dR Rᴴ + R dRᴴ = dC, solved in the eigenbasis, since eigenvectors have no gradient at ties.
+        change = (1 - (values > 0) / 2)[..., :, None] * (change - change.detach()) * inverse_root(values)[..., None, :]
+        root = self.reference.sqrt()[..., None] * (vectors @ (torch.diag_embed(values.sqrt()) + change))
+        return FeatureL(root, math.sqrt(4 * self.eps + 8 * EPS), self.reference)
 
     def needs_pivoting(self, any_scale: bool) -> bool:
         least, most = self.extremes
@@ -295,7 +324,7 @@ class DenseL(_Dense):
 
 
 class DenseK(_Dense):
-    at_most_one = True
+    is_marginal = True
     _unresolved_message = (
         "at this size, items count whose probabilities are lost in the rounding of K's largest entries; "
         "give the kernel as an LEnsemble"
@@ -362,6 +391,18 @@ class DenseK(_Dense):
         matrix = self._rebuilt(vectors @ core.to(vectors.dtype))
         reference = self._diagonal(matrix.detach()).maximum((self.reference * scale.detach()).clamp_max(1))
         return type(self)(matrix, self.eps, reference)
+
+    def greedy_picks(self, matrix: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+        (values, vectors), (_, noise) = self.eigen, self._diagonal_noise(matrix)
+        members = zip(values.reshape(noise.shape), vectors.reshape(matrix.shape), noise, strict=True)
+        picks, keys = zip(*(picks_from_spectrum(*member, k, free) for member in members), strict=True)
+        return torch.cat(picks), torch.cat(keys)
+
+    def sequential_sampler(self) -> SequentialSampler:
+        return SequentialSampler(widened(self.matrix.detach()))
+
+    def thinning_sampler(self) -> MarginalThinning:
+        return MarginalThinning(widened(self.matrix.detach()))
 
     def _input_eps(self, eps: float) -> float:
         # K is usually the result of a solve or a factorization.

@@ -91,7 +91,7 @@ class _Resizable(FiniteDPP):
         excess, slope = probabilities.sum(dim=-1) - free, (probabilities * (1 - probabilities)).sum(dim=-1).detach()
         scale = scale * (-(excess - excess.detach()) / slope.clamp_min(1e-300)).exp()[..., None]
         form = resolved(form.scaled(scale), any_scale=False)
-        result: FiniteDPP = self._like(MarginalDPP if isinstance(form, DenseK) else LEnsemble, form, None)
+        result: FiniteDPP = self._like(MarginalDPP if form.is_marginal else LEnsemble, form, None)
         return result
 
     def _check_size(self, form: Form, size: Tensor | int, name: str) -> None:
@@ -132,7 +132,7 @@ class _Determinantal(_Resizable):
             tensor([0.7500, 0.7500])
         """
         # L's rounding, small beside L, could take K's eigenvalues below zero by more than K's own.
-        form = self._form.cleaned() if isinstance(self._form, DenseL) else self._form
+        form = self._form if self._form.is_marginal else self._form.cleaned()
         kernel = form.marginal_kernel()
         included, _ = self._condition_masks()
         return self._matrix(kernel + torch.diag_embed(included) if included.any() else kernel)

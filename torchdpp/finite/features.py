@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.finite.forms import Eigen, Form, check_overflow, inverse_root, is_uneven, padded_indices
+from torchdpp.finite.greedy import picks_from_features
 from torchdpp.numerics.caching import cached
 from torchdpp.numerics.linalg import (
     EPS,
@@ -38,6 +39,8 @@ _NEGLIGIBLE = 1e-6
 
 
 class FeatureL(Form):
+    is_factored = True
+
     def log_weight(self, members: Tensor, masks: Tensor) -> Tensor:
         too_large = masks.sum(dim=-1) > self.matrix.shape[-1]
         indices, valid = padded_indices(masks & ~too_large[:, None])
@@ -95,6 +98,9 @@ class FeatureL(Form):
         form = type(self)(widened(self.matrix) * scale.sqrt()[..., None], self.eps, self.reference * scale.detach())
         form.eigen = Eigen(self.eigen.values * scale.detach(), self.eigen.vectors)
         return form
+
+    def greedy_picks(self, matrix: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+        return picks_from_features(matrix, self.eps, self._reference, k, free)
 
     def needs_pivoting(self, any_scale: bool) -> bool:
         large = not self.is_moderate
@@ -158,8 +164,7 @@ class FeatureL(Form):
     @cached
     def _small(self) -> np.ndarray | None:
         """The features, if they are so few that NumPy's lighter calls decide the time."""
-        # A subclass may know a better eigensolver.
-        few = type(self) is FeatureL and self.matrix.numel() <= _FEW_ENTRIES and not self._is_wide()
+        few = self.matrix.numel() <= _FEW_ENTRIES and not self._is_wide()
         return on_host(widened(self.matrix)) if few and self.is_plain else None
 
     @cached

@@ -19,6 +19,8 @@ from torchdpp.numerics.derivatives import first_order_only
 from torchdpp.numerics.inputs import check_finite
 from torchdpp.numerics.linalg import is_traced, on_host
 from torchdpp.numerics.memory import require_memory
+from torchdpp.sampling.finite.sequential import SequentialSampler
+from torchdpp.sampling.finite.thinning import ThinningSampler
 
 Values = TypeVar("Values", Tensor, np.ndarray)
 
@@ -52,6 +54,8 @@ class Form(ABC):
     # Whether NumPy may decompose it: one kernel on the CPU, with no derivative. Eigensolvers differ where eigenvalues
     # tie, and a seed's draws with them, so this is settled once and members inherit it.
     is_plain = False
+    # Whether the matrix is K, whose eigenvalues may not exceed 1; and whether it is features.
+    is_marginal, is_factored = False, False
     _unresolved_message = UNEVEN_COLUMNS
 
     def __init__(self, matrix: Tensor, eps: float | None = None, reference: Tensor | None = None) -> None:
@@ -121,6 +125,23 @@ class Form(ABC):
     def needs_pivoting(self, any_scale: bool) -> bool:
         """Whether its scales are too extreme for this form's algebra: see ``pivoted.resolved``."""
         return False
+
+    def factored(self) -> "Form":
+        """The same L as features, for pivoting."""
+        return self
+
+    @cached
+    def projection(self) -> np.ndarray | None:
+        """Orthonormal columns that span K, if it is known to be one projection of low rank."""
+        return None
+
+    def sequential_sampler(self) -> SequentialSampler | None:
+        """For one kernel on the CPU, if it can be set up with no eigendecomposition."""
+        return None
+
+    def thinning_sampler(self) -> ThinningSampler | None:
+        """Likewise."""
+        return None
 
     def unresolved(self) -> Tensor:
         """For each kernel, the sum of the eigenvalues that were taken for rounding although they may be none."""
@@ -204,6 +225,10 @@ class Form(ABC):
         The weight of ``include`` together with other items is the factor times their weight in that form. Where
         the factor is zero, the form is finite but meaningless.
         """
+
+    @abstractmethod
+    def greedy_picks(self, matrix: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+        """k of the ``free`` items (N,) and half their gains, (B, k) each. ``matrix`` is its own, in a flat batch."""
 
     @abstractmethod
     def scaled(self, scale: Tensor) -> Self:

@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchdpp.finite.dense import DenseK
-from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form, inverse_root
 from torchdpp.numerics.inputs import check_finite
-from torchdpp.numerics.linalg import EPS, widened
+from torchdpp.numerics.linalg import widened
 from torchdpp.selection.features import Rows, feature_noise, greedy_from_features
 from torchdpp.selection.lists import NO_ITEM, Lists
 from torchdpp.selection.spans import GramSpan
@@ -49,7 +47,7 @@ def _largest(counts: Tensor) -> int:
 def _rising_picks(form: Form, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Picks and gains (B, k), and how many of each row raise its probability. Gains only fall, so those come first."""
     # Below the fewest items that a draw can have, the probability is zero.
-    least = form.spectrum().least.reshape(-1, 1) if isinstance(form, DenseK) else 0
+    least = form.spectrum().least.reshape(-1, 1) if form.is_marginal else 0
     most, k = int(free.sum()), _FIRST_TRY
     while True:
         picks, gains = _greedy_picks(form, k := min(k, most), free)
@@ -69,18 +67,7 @@ def _greedy_picks(form: Form, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
     # Even without validation: NaN would pass for an item without weight.
     check_finite(form.matrix, "the kernel")
     matrix = form.matrix.detach().resolve_conj().resolve_neg().reshape(count, *form.matrix.shape[-2:])
-    if isinstance(form, FeatureL):
-        picks, keys = _from_features(form, matrix, k, free)
-    else:
-        diagonal = widened(matrix.diagonal(dim1=-2, dim2=-1)).real
-        noise = (4 * form.eps + 16 * EPS) * form.reference.reshape(count, -1) / diagonal.clamp_min(0)
-        if isinstance(form, DenseK):
-            values, vectors = form.eigen
-            members = zip(values.reshape(count, -1), vectors.reshape(matrix.shape), noise, strict=True)
-            parts = [_from_spectrum(*member, k, free) for member in members]
-            picks, keys = torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
-        else:
-            picks, keys = _from_matrix(matrix, diagonal, noise, k, free)
+    picks, keys = form.greedy_picks(matrix, k, free)
     return picks, 2 * keys
 
 
@@ -96,15 +83,17 @@ def _measured(features: Tensor) -> tuple[Rows, Tensor]:
     return rows, -rows.scales.log() if rows.log_lengths is None else rows.log_lengths
 
 
-def _from_features(form: Form, features: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+def picks_from_features(
+    features: Tensor, eps: float, reference: Tensor | None, k: int, free: Tensor
+) -> tuple[Tensor, Tensor]:
     rows, weights = _measured(features.to(torch.promote_types(features.dtype, torch.float32)))
-    noise = torch.full_like(weights, feature_noise(form.eps))
-    if form._reference is not None:
-        noise *= (form.reference.reshape(weights.shape).log() - 2 * weights).exp()
+    noise = torch.full_like(weights, feature_noise(eps))
+    if reference is not None:
+        noise *= (reference.reshape(weights.shape).log() - 2 * weights).exp()
     return greedy_from_features(rows, _lists(weights, noise, free), k)
 
 
-def _from_matrix(matrix: Tensor, diagonal: Tensor, noise: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+def picks_from_matrix(matrix: Tensor, diagonal: Tensor, noise: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
     all_scales = inverse_root(diagonal) * (noise < 1)
 
     def span(lists: Lists, items: Tensor) -> GramSpan:
@@ -120,7 +109,7 @@ def _from_matrix(matrix: Tensor, diagonal: Tensor, noise: Tensor, k: int, free: 
     return stepwise_greedy(span, _lists(0.5 * diagonal.log(), noise, free), k, None, 2 * k + 16)
 
 
-def _from_spectrum(values: Tensor, vectors: Tensor, noise: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
+def picks_from_spectrum(values: Tensor, vectors: Tensor, noise: Tensor, k: int, free: Tensor) -> tuple[Tensor, Tensor]:
     """From one K. An eigenvalue of 1 is an infinite one of L, and the picks are their limit as it grows.
 
     So the first picks are those of the projection on these eigenvectors, and the others are conditioned on them.

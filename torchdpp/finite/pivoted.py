@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from torchdpp.errors import InputError
-from torchdpp.finite.dense import DenseL
 from torchdpp.finite.features import FeatureL
-from torchdpp.finite.forms import UNEVEN_COLUMNS, Eigen, Form, check_overflow, inverse_root
+from torchdpp.finite.forms import UNEVEN_COLUMNS, Eigen, Form, check_overflow
 from torchdpp.numerics.derivatives import first_order_only
 from torchdpp.numerics.linalg import EPS, identity_like, log_det_from_factor, on_host, solve_lower, widened
 
@@ -27,7 +26,7 @@ def resolved(form: Form, any_scale: bool) -> Form:
     """
     if not form.needs_pivoting(any_scale):
         return form
-    result = PivotedL.of(_root(form) if isinstance(form, DenseL) else form)
+    result = PivotedL.of(form.factored())
     if not any_scale and result.unresolved().amax() > 1e-6:
         raise InputError(UNEVEN_COLUMNS)
     return result
@@ -37,6 +36,8 @@ class PivotedL(FeatureL):
     """L = F Fᴴ for double-precision features in that form."""
 
     _unresolved: Tensor | None = None
+    # NumPy's eigensolver would lose the small eigenvalues.
+    _small = None
 
     @classmethod
     def of(cls, form: Form) -> Self:
@@ -146,13 +147,3 @@ def _jacobi(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         vector = kept[best] = rest[:, best] / np.linalg.norm(rest[:, best])
         rest = rest - np.outer(vector, vector.conj() @ rest)
     return values[list(kept)], np.stack(list(kept.values()), axis=1)
-
-
-def _root(form: DenseL) -> FeatureL:
-    """Features of a dense L, right to first order. Their precision is the root of its own."""
-    values, vectors = form.correlation_eigen
-    change = vectors.mH @ first_order_only(form.correlation()) @ vectors
-    # dR Rᴴ + R dRᴴ = dC, solved in the eigenbasis, since eigenvectors have no gradient at ties.
-    change = (1 - (values > 0) / 2)[..., :, None] * (change - change.detach()) * inverse_root(values)[..., None, :]
-    root = form.reference.sqrt()[..., None] * (vectors @ (torch.diag_embed(values.sqrt()) + change))
-    return FeatureL(root, math.sqrt(4 * form.eps + 8 * EPS), form.reference)

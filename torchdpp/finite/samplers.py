@@ -1,29 +1,25 @@
 """The samplers of one kernel: which to use, and each set up only once."""
 
 import math
-from contextlib import suppress
 from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.errors import InputError
-from torchdpp.finite.dense import FEW_ITEMS, DenseK, DenseL
-from torchdpp.finite.features import FeatureL
+from torchdpp.finite.dense import FEW_ITEMS
 from torchdpp.finite.forms import Form
 from torchdpp.numerics.caching import cached
-from torchdpp.numerics.linalg import widened
 from torchdpp.numerics.progress import Progress
 from torchdpp.sampling.finite.sequential import LowRankSequentialSampler, SequentialSampler
 from torchdpp.sampling.finite.spectral import RejectionSampler, SpectralSampler, tilted
-from torchdpp.sampling.finite.thinning import EnsembleThinning, LowRankThinning, MarginalThinning, ThinningSampler
+from torchdpp.sampling.finite.thinning import LowRankThinning, MarginalThinning, ThinningSampler
 
 Method = Literal["auto", "thinning", "sequential", "spectral", "rejection"]
 METHODS = get_args(Method)
 _ALWAYS_CHAIN_RULE = 16
 # Those who draw one at a time usually come back; plan for at least this many.
-_FEWEST_DRAWS = 8
+FEWEST_DRAWS = 8
 
 
 class Samplers:
@@ -31,7 +27,7 @@ class Samplers:
 
     def __init__(self, form: Form, size: int | None) -> None:
         self.form, self.size = form, size
-        self._projection = form.projection if isinstance(form, DenseK) and size is None else None
+        self._projection = form.projection if size is None else None
 
     def draw(self, count: int, method: str, rng: np.random.Generator) -> list[np.ndarray]:
         sampler: Any = getattr(self, self.best_method(count) if method == "auto" else method)
@@ -56,12 +52,12 @@ class Samplers:
         """The method of least predicted time. It must not depend on what is cached, or seeds would not repeat."""
         if (items := self.form.items) <= _ALWAYS_CHAIN_RULE:
             return "spectral"
-        draws = max(count, _FEWEST_DRAWS)
+        draws = max(count, FEWEST_DRAWS)
         few = items <= FEW_ITEMS
-        if self.size is None and not isinstance(self.form, FeatureL) and not few and self._projection is None:
+        if self.size is None and not self.form.is_factored and not few and self._projection is None:
             candidates = self._candidates
             size, tail = min(candidates, self._trace), items - self.thinning.head
-            solves = 0 if isinstance(self.form, DenseL) else min(draws * candidates, items) * items**2 * _SOLVE
+            solves = min(draws * candidates, items) * items**2 * _SOLVE if self.form.is_marginal else 0
             by_thinning = solves + draws * (_thinning_seconds(items, candidates, size) + tail**3 * _CHOLESKY)
             eigh = items**2 * (_EIGH_PER_ENTRY + items * _EIGH)
             if by_thinning < eigh + min(_projection_seconds(items, items, size, draws)):
@@ -79,23 +75,16 @@ class Samplers:
 
     @cached
     def sequential(self) -> SequentialSampler | LowRankSequentialSampler:
-        if isinstance(self.form, FeatureL):
+        if self.form.is_factored:
             return LowRankSequentialSampler(self._root())
-        if self.size is None and isinstance(self.form, DenseK):
-            return SequentialSampler(widened(self.form.matrix.detach()))
-        if self.size is None:
-            # The error says that L is so large that rounding makes I + L indefinite.
-            with suppress(InputError):
-                return SequentialSampler(self.form.marginal_kernel().detach())
-        return SequentialSampler(self._marginal_from_spectrum())
+        direct = self.form.sequential_sampler() if self.size is None else None
+        return direct or SequentialSampler(self._marginal_from_spectrum())
 
     @cached
     def thinning(self) -> ThinningSampler:
-        if isinstance(self.form, FeatureL):
+        if self.form.is_factored:
             return LowRankThinning(self._root())
-        if self.size is None and isinstance(self.form, DenseK):
-            return MarginalThinning(widened(self.form.matrix.detach()))
-        direct = EnsembleThinning.of(self.form.matrix.detach()) if self.size is None else None
+        direct = self.form.thinning_sampler() if self.size is None else None
         return direct or MarginalThinning(self._marginal_from_spectrum())
 
     def thinning_bound(self) -> float:

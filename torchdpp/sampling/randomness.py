@@ -4,9 +4,8 @@ import numpy as np
 import torch
 
 from torchdpp.errors import InputError
+from torchdpp.numerics.devices import CPU
 from torchdpp.numerics.inputs import whole_number
-
-_CPU = torch.device("cpu")
 
 
 def check_generator(generator: object) -> None:
@@ -17,7 +16,7 @@ def check_generator(generator: object) -> None:
 def numpy_generator(generator: torch.Generator | None) -> np.random.Generator:
     """A stream seeded by one draw from ``generator``, or from PyTorch's global one."""
     check_generator(generator)
-    seeds = torch.randint(2**62, (2,), generator=generator, device=_CPU if generator is None else generator.device)
+    seeds = torch.randint(2**62, (2,), generator=generator, device=CPU if generator is None else generator.device)
     # The words that NumPy would cut the two numbers into, more slowly.
     return np.random.Generator(np.random.PCG64(np.array(seeds.tolist(), "<u8").view("<u4")))
 

@@ -17,6 +17,7 @@ from torchdpp.finite.features import FeatureL
 from torchdpp.finite.forms import Form
 from torchdpp.finite.matrix_free.factor import BLOCK, growing_factor, size_ratio
 from torchdpp.finite.matrix_free.items import COPIES, KernelItems
+from torchdpp.finite.samplers import FEWEST_DRAWS
 from torchdpp.numerics.caching import cached
 from torchdpp.numerics.linalg import EPS, log_det_bounds
 from torchdpp.numerics.memory import affordable_floats, require_memory
@@ -36,8 +37,6 @@ from torchdpp.sampling.tolerance import out_of_reach
 
 # The most work for one draw, in seconds of a typical core.
 _MOST_WORK = 600.0
-# Those who draw one at a time usually come back; plan for at least this many.
-_FEWEST_DRAWS = 8
 _MOST_RANK = 4096
 _PILOT_TIME = 3.0
 
@@ -172,7 +171,7 @@ class KernelLaw:
 
     def _route(self, count: int) -> Any:
         """The ordinary distribution to draw from, or None for the chain. It must not depend on what is cached."""
-        draws = max(count, _FEWEST_DRAWS)
+        draws = max(count, FEWEST_DRAWS)
         quick = self._pilot(patient=False)
         if factor := self._low_rank(count * quick.work / 2):
             return factor
