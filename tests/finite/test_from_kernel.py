@@ -244,6 +244,8 @@ def test_it_is_a_value_whose_draws_follow_the_generator_alone():
     features[0] += 1
     with pytest.raises(td.InputError, match="changed in place"):
         dpp.sample_indices()
+    with pytest.raises(td.InputError, match="changed in place"):
+        dpp.greedy(2)
 
 
 def test_what_needs_the_matrix_works_while_it_fits(monkeypatch):
@@ -277,6 +279,18 @@ def test_what_needs_the_matrix_of_many_items_says_so():
     assert dpp.with_size(3).expected_size() == 3 and len(dpp.greedy(4).indices) == 4
 
 
+@pytest.mark.filterwarnings("error")
+def test_greedy_with_no_size_does_not_warn_of_picks_that_it_drops(only_chains):
+    assert len(td.LEnsemble.from_kernel(None, cloud(200, 4), np.full(200, 2.0)).greedy().indices) == 4
+
+
+def test_greedy_with_no_size_takes_no_item_whose_gain_is_rounding(only_chains):
+    rows, kernel = cloud(200, 4), kernels.LinearKernel().double()
+    rows = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
+    kernel.variance = torch.tensor(1.0, dtype=torch.float64)
+    assert not len(td.LEnsemble.from_kernel(kernel, rows).greedy().indices)
+
+
 class Indefinite(kernels.Kernel):
     def forward(self, x1, x2, diag=False, **params):
         return (self.covar_dist(x1, x2, diag=diag) < 2).double()
@@ -300,6 +314,7 @@ class Indefinite(kernels.Kernel):
         (lambda make, x: make(rbf(1.0), x).with_size(1).condition([0, 1]), "probability zero"),
         (lambda make, x: make(rbf(1.0), x).condition([0, 1]).with_size(1), "fewest items"),
         (lambda make, x: make(rbf(1.0), x).condition([20_000]), "run from 0"),
+        (lambda make, x: make(rbf(1.0), x).greedy(2, pad="no"), "true or false"),
     ],
 )
 def test_bad_input_is_named(act, cause):

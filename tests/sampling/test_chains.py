@@ -97,6 +97,19 @@ def test_the_factor_keeps_its_digits_over_many_steps():
     np.testing.assert_allclose(chain.factor @ chain.factor.T, gram(members, members, 0.15), rtol=0, atol=1e-13)
 
 
+@pytest.mark.parametrize("size", range(5, 14))
+def test_the_factor_is_right_at_each_remainder_of_four_members(size):
+    places, rng = np.random.default_rng(0).random((60, 3)), np.random.default_rng(size)
+    # Pinned members shift the rows that a removal rotates.
+    pinned = np.arange(size % 3)
+    factor = np.linalg.cholesky(gram(places[:2], places[:2], 0.4))[np.ix_(pinned, pinned)]
+    weights = np.where(np.arange(60) < len(pinned), 0.0, 1.0)
+    chain = Chain(KernelItems(rbf(0.4), places), Proposals(weights), pinned, factor, len(pinned), rng)
+    list(chain.walk(size, 200))
+    members = places[chain.members]
+    np.testing.assert_allclose(chain.factor, np.linalg.cholesky(gram(members, members, 0.4)), rtol=0, atol=1e-11)
+
+
 def test_heavy_and_light_items_together_keep_their_weights():
     weights = np.random.default_rng(0).permutation(np.r_[1e30, 1e10, 1e10, np.ones(300), 0])
     heavy, cumulative = Proposals(weights).split(32)

@@ -1,7 +1,7 @@
 """Checks on the matrices and index lists that define a finite DPP or an event."""
 
 import math
-from collections.abc import Collection, Iterable, Set
+from collections.abc import Collection, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from torchdpp.selection.lists import NO_ITEM
 
 _TILE = 256
 
-ItemSubset = TypeAliasType("ItemSubset", int | Iterable[int] | Iterable[Iterable[int]] | ArrayLike)
+ItemSubset = TypeAliasType("ItemSubset", int | Collection[int] | Sequence[Collection[int]] | ArrayLike)
 """Some of the items: one index, a list of indices, or a boolean mask (N,). A batch may have a list or a mask a row."""
 
 

@@ -40,6 +40,11 @@ def greedy_selection(form: Form, counts: Tensor | int | None, included: Tensor, 
     return torch.where(beyond, NO_ITEM, order), torch.where(beyond, -torch.inf, gains)
 
 
+def is_gain(gains: Tensor, eps: float) -> Tensor:
+    """Whether picks raise the probability. A tie, as for an item with odds of 1, is not left to rounding."""
+    return gains > 8 * min(eps, 1e-6) + 1e-12
+
+
 def _largest(counts: Tensor) -> int:
     return int(counts.max()) if counts.numel() else 0
 
@@ -51,8 +56,7 @@ def _rising_picks(form: Form, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     most, k = int(free.sum()), _FIRST_TRY
     while True:
         picks, gains = _greedy_picks(form, k := min(k, most), free)
-        # A tie, as for an item with odds of 1, is not left to rounding.
-        rises = (gains > 8 * min(form.eps, 1e-6) + 1e-12) | (torch.arange(k, device=free.device) < least)
+        rises = is_gain(gains, form.eps) | (torch.arange(k, device=free.device) < least)
         rising = rises.long().cumprod(dim=-1).sum(dim=-1)
         if k == most or _largest(rising) < k:
             return picks, gains, rising

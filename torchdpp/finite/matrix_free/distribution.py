@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,13 +15,15 @@ from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.finite.base import FiniteDPP
 from torchdpp.finite.checks import ItemSubset, as_item_masks, as_sizes
 from torchdpp.finite.forms import Form
+from torchdpp.finite.greedy import is_gain
 from torchdpp.finite.matrix_free.items import KernelItems
 from torchdpp.finite.matrix_free.planner import KernelLaw
 from torchdpp.finite.samplers import METHODS, Samplers
 from torchdpp.numerics.compat import validates
 from torchdpp.numerics.devices import CPU, cpu_default, to_device
-from torchdpp.numerics.inputs import as_real, one_of
-from torchdpp.selection.result import Selection
+from torchdpp.numerics.inputs import as_real, flag, one_of
+from torchdpp.numerics.quiet import ignoring_warnings
+from torchdpp.selection.result import MOSTLY_FILL, Selection
 from torchdpp.selection.select import select
 
 _DPP = TypeVar("_DPP", bound=FiniteDPP)
@@ -60,6 +63,8 @@ class MatrixFreeDPP(FiniteDPP):
 
     def greedy(self, k: int | Sequence[int] | Tensor | None = None, *, pad: bool = False) -> Selection:
         law, items, certain = self._law, self._law.items, len(self._certain)
+        flag(pad, "pad")
+        items.check_unchanged()
         count = as_sizes(k, "k") if k is not None else None if law.size is None else law.size + certain
         if isinstance(count, Tensor):
             per_row: Selection = self._whole().greedy(k, pad=pad)
@@ -75,8 +80,10 @@ class MatrixFreeDPP(FiniteDPP):
         most = int(mask.sum()) - certain
         further = min(32, most) if count is None else count - certain
         while True:
-            picks = select(items.array, further, log_quality, kernel, mask, self._certain)
-            gaining = int((picks.gains > 0).cumprod(dim=0).sum())
+            # With no k, the picks that only fill the list are not returned.
+            with ignoring_warnings(message=MOSTLY_FILL) if count is None else nullcontext():
+                picks = select(items.array, further, log_quality, kernel, mask, self._certain)
+            gaining = int(is_gain(picks.gains, torch.finfo(items.dtype).eps).cumprod(dim=0).sum())
             if count is not None or gaining < further or further == most:
                 break
             further = min(4 * further, most)
