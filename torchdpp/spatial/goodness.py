@@ -83,7 +83,7 @@ class GlobalEnvelope:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GoodnessOfFit:
-    """What `goodness_of_fit` returns. A small `p_value` says that the model is unlikely to have made the data.
+    """What `goodness_of_fit` returns. A small `p_value` says that the data are unlike the model's own patterns.
 
     Attributes:
         p_value: The share of all curves, the data's included, that are at least as extreme as the data's.
