@@ -1,6 +1,6 @@
 """Births and deaths in linear time, for a kernel that depends on distance alone.
 
-The chain is that of :mod:`birth_death`. A proposal has a uniform mark, and is born if the members leave more than that
+The chain is that of `birth_death`. A proposal has a uniform mark, and is born if the members leave more than that
 share of L(x, x) unexplained. Here they are taken nearest first, and each can only lower the share. So a proposal is
 refused, exactly, once the share is below its mark; and it is born once the share is above the mark by more than those
 further out could still take. Most are decided by a dozen members, and a rare one by hundreds.
@@ -19,6 +19,7 @@ import numpy as np
 
 from torchdpp.numerics.compiled import compiled
 from torchdpp.numerics.memory import require_memory
+from torchdpp.numerics.prefetch import enable_prefetch, prefetch
 from torchdpp.numerics.progress import Progress
 from torchdpp.numerics.quadrature import ball_volume
 from torchdpp.sampling.continuous.birth_death import mixing_time
@@ -29,6 +30,8 @@ Proposer = Callable[[float, np.random.Generator], np.ndarray]
 # The first 16 bits of a squared distance name its piece of the table: 16 pieces to an octave.
 _SHIFT, _TERMS = 48, 8
 _MOST_PROPOSALS = 2**16
+# Cells that hold fewer floats stay in a core's cache.
+_CACHED_FLOATS = 2**17
 # For each member. With more, the kernel is so smooth for this intensity that no neighborhood is small.
 _MOST_REFUSALS = 200
 # The trial follows this many proposals out to a ball that holds this many members, and so on until that is far enough.
@@ -36,6 +39,8 @@ _PROBES = ((24, 1024), (48, 512), (96, 256), (192, 96), (384, 32), (768, 16))
 # What members beyond this share of the radius take stands for what those beyond all of it would.
 _INNER = 0.8
 _TRIAL_MEMBERS, _TRIAL_TIME = 1000, 3.0
+# The mean numbers of members in a cell, and in the first ball that a proposal looks at.
+_CELL_MEMBERS, _FIRST_MEMBERS = 2.0, 2.5
 # In seconds: about what the table and the trial take, and the most that a large draw is allowed for each point.
 SET_UP_WORK, MOST_WORK_PER_POINT = 0.5, 6e-3
 
@@ -195,21 +200,22 @@ class _Pattern:
     ) -> None:
         self.kernel, self.sides, self.density, self.reach, self.now = kernel, sides, density, reach, 0.0
         dim, margins = len(sides), reach.safety * reach.taken + reach.least
-        # The cells next to its own decide most proposals.
-        width = max(min(kernel.beyond(margins > 0.3), reach.radius), (2 / density) ** (1 / dim))
+        # A proposal looks first at its nearest few, and most that are born need look no further than the usual radius.
+        width = (_CELL_MEMBERS / density) ** (1 / dim)
+        self._rings = _radius(_FIRST_MEMBERS, density, dim), min(kernel.beyond(margins > 0.1), 3 * width)
         counts = np.maximum(np.floor(sides / width), 1)
         # Where most of the box is empty, far cells share their slots.
         while not is_torus and counts.prod() > 4 * trace / width**dim + 64:
             counts[counts.argmax()] = math.ceil(counts.max() / 2)
         self._counts, self._scales = np.ones(3, np.int64), np.zeros((3, 3))
-        self._counts[:dim], self._width = counts, width
+        self._counts[:dim] = counts
         self._scales[0, :dim] = counts / sides if is_torus else 1 / width
         if is_torus:
             self._scales[1:, :dim] = sides, 1 / sides
         mean = density / self._scales[0, :dim].prod()
         require_memory(4 * counts.prod() * (2 * mean + 8), f"a pattern of about {density * trace:,.0f} points")
         self._slots, self._filled = np.empty((int(counts.prod()), 0, 4)), np.zeros(int(counts.prod()), np.int64)
-        self._widen(math.ceil(mean + 3 * math.sqrt(mean) + 3))
+        self._widen(math.ceil(mean + 4 * math.sqrt(mean) + 4))
         self._seconds = 0.0
 
     def uniform(self, span: float, rng: np.random.Generator) -> np.ndarray:
@@ -262,8 +268,9 @@ class _Pattern:
     def _decide(self, events: np.ndarray, reach: Reach) -> None:
         kernel, dim = self.kernel, len(self.sides)
         most = int(2 * self.density * ball_volume(dim) * reach.radius**dim) + 64
+        enable_prefetch()
         while len(events):
-            cells = (self._slots, self._filled, self._counts, self._scales, self._width)
+            cells = (self._slots, self._filled, self._counts, self._scales, *self._rings)
             done, seconds = _decide(events, *cells, kernel.coefficients, kernel.first, *reach, most)
             events, self._seconds = events[done:], self._seconds + seconds
             if len(events):
@@ -282,7 +289,8 @@ def _decide(
     filled: np.ndarray,
     counts: np.ndarray,
     scales: np.ndarray,
-    width: float,
+    nearest: float,
+    usual: float,
     table: np.ndarray,
     first: int,
     radius: float,
@@ -294,94 +302,161 @@ def _decide(
     """Decide proposals in turn, until one finds its cell full. Returns how many, and their work in seconds.
 
     ``scales`` has, for each axis, the cells in a unit of length, the period and its inverse; zeros where there is none.
+    A proposal looks first as far as ``nearest``, and seldom further than ``usual``.
     """
-    # The neighbors' offsets and squared distances, and the rows of their Cholesky factor, one after another.
-    xs, ys, zs, squares = np.empty(most + 1), np.empty(most + 1), np.empty(most + 1), np.empty(most + 1)
-    factor, inverses = np.empty(most * (most + 1) // 2), np.empty(most)
-    solved, pieces = np.empty(most), np.empty(most, np.int64)
-    lines, lengths = np.empty((3, counts.max()), np.int64), np.empty(3, np.int64)
-    strides, work = (counts[1] * counts[2], counts[2], 1), 0.0
+    # Unsigned indices spare a test for negative ones, and a flat array spares a multiplication.
+    u, flat, room = np.uint64, slots.reshape(-1), slots.shape[1]
+    # The members of a ring as they are found, and all neighbors nearest first: offsets and squared distances.
+    ring, near, keys = np.zeros((most + 1, 4)), np.zeros((most + 4, 4)), np.zeros(most + 1, np.int64)
+    # Their correlations are F D Fᵀ. The rows of F follow one another, and the newest four also stand in F D's columns.
+    factor, newest, inverses = np.empty((most + 4) ** 2 // 2), np.zeros((most + 4, 4)), np.empty(most + 4)
+    solved, takes = np.zeros(most + 4), np.empty(most + 4)
+    widest = np.minimum((2 * max(radius, usual) * scales[0]).astype(np.int64) + 3, counts)
+    lines, lengths = np.zeros((3, widest.max()), np.int64), np.ones(3, np.int64)
+    listed, strides, work = np.empty(widest.prod() * room + 8, np.int64), (counts[1] * counts[2], counts[2], 1), 0.0
 
     def piece_of(square: float) -> int:
         return min(max(int(np.float64(square).view(np.int64) >> _SHIFT) - first, 0), len(table) - 1)
 
     def correlation(square: float) -> float:
         t = (np.float64(square).view(np.int64) & (2**_SHIFT - 1)) * 2.0**-_SHIFT - 0.5
-        at, u = np.uint64(piece_of(square)), t * t
-        low = table[at, 0] + t * table[at, 1] + u * (table[at, 2] + t * table[at, 3])
-        return low + u * u * (table[at, 4] + t * table[at, 5] + u * (table[at, 6] + t * table[at, 7]))
+        at = u(piece_of(square))
+        value = table[at, _TERMS - 1]
+        for power in range(_TERMS - 2, -1, -1):
+            value = value * t + table[at, power]
+        return value
+
+    def margin(piece: int) -> float:
+        return safety * taken[u(piece)] + least[u(piece)]
+
+    def inverse(pivot: float) -> float:
+        """A member that the nearer ones explain to rounding has nothing to add."""
+        return 1 / pivot if pivot > 1e-12 else 0.0
+
+    def find_cells(event: int, distance: float) -> None:
+        """Along each axis, the cells within that distance of a proposal."""
+        for axis in range(3):
+            if counts[axis] > 1:
+                low = math.floor((events[u(event), axis] - distance) * scales[0, axis])
+                high = math.floor((events[u(event), axis] + distance) * scales[0, axis])
+                lengths[axis] = min(high - low + 1, counts[axis])
+                cell = low if 0 <= low < counts[axis] else low % counts[axis]
+                for step in range(lengths[axis]):
+                    lines[axis, u(step)] = cell * strides[axis]
+                    cell = cell + 1 if cell + 1 < counts[axis] else 0
 
     for event in range(len(events)):
+        if flat.size > _CACHED_FLOATS and event + 1 < len(events):
+            # Proposals come in no order of place, so the next one's cells are fetched while this one is decided.
+            find_cells(event + 1, usual)
+            for k in range(lengths[2]):
+                for i in range(lengths[0]):
+                    for j in range(lengths[1]):
+                        own = lines[0, u(i)] + lines[1, u(j)] + lines[2, u(k)]
+                        prefetch(filled, own)
+                        prefetch(flat, 4 * room * own)
+                        prefetch(flat, 4 * room * own + 8)
+                        prefetch(flat, 4 * room * own + 16)
+
         x, y, z = events[event, 0], events[event, 1], events[event, 2]
         now, mark = events[event, 3], events[event, 4]
-        share, size, found, ring, seen, is_open = 1.0, 0, 0, 0, -1.0, mark > -np.inf
+        share, size, seen, outer, is_open = 1.0, 0, -1.0, min(nearest, radius) ** 2, mark > -np.inf
         while is_open:
-            # The living members in the next ring.
-            ring += 1
-            outer = min(ring * width, radius) ** 2
-            for axis in range(3):
-                lengths[axis] = min(2 * ring + 1, counts[axis])
-                cell = (math.floor(events[event, axis] * scales[0, axis]) - ring) % counts[axis]
-                for step in range(lengths[axis]):
-                    lines[axis, step] = cell * strides[axis]
-                    cell = cell + 1 if cell + 1 < counts[axis] else 0
-            for i in range(lengths[0]):
-                for j in range(lengths[1]):
-                    for k in range(lengths[2]):
-                        own = np.uint64(lines[0, i] + lines[1, j] + lines[2, k])
-                        work += 6e-9 + 3e-9 * filled[own]
-                        for slot in range(filled[own]):
-                            a, b, c = slots[own, slot, 0] - x, slots[own, slot, 1] - y, slots[own, slot, 2] - z
-                            a -= scales[1, 0] * np.rint(a * scales[2, 0])
-                            b -= scales[1, 1] * np.rint(b * scales[2, 1])
-                            c -= scales[1, 2] * np.rint(c * scales[2, 2])
-                            # Every candidate is written, and the next overwrites it unless it counts.
-                            at, square = np.uint64(found), a * a + b * b + c * c
-                            xs[at], ys[at], zs[at], squares[at] = a, b, c, square
-                            found += (seen < square) & (square <= outer) & (slots[own, slot, 3] > now) & (found < most)
-            seen = outer
+            # The living members in the next ring. All is written, and overwritten unless it counts: no branch to miss.
+            find_cells(event, math.sqrt(outer))
+            candidates = new = 0
+            for k in range(lengths[2]):
+                for i in range(lengths[0]):
+                    for j in range(lengths[1]):
+                        own = lines[0, u(i)] + lines[1, u(j)] + lines[2, u(k)]
+                        for slot in range(8):
+                            listed[u(candidates + slot)] = 4 * (own * room + slot)
+                        for slot in range(8, filled[u(own)]):
+                            listed[u(candidates + slot)] = 4 * (own * room + slot)
+                        candidates += filled[u(own)]
+            for candidate in range(candidates):
+                at = listed[u(candidate)]
+                a, b, c = flat[u(at)] - x, flat[u(at + 1)] - y, flat[u(at + 2)] - z
+                a -= scales[1, 0] * np.rint(a * scales[2, 0])
+                b -= scales[1, 1] * np.rint(b * scales[2, 1])
+                c -= scales[1, 2] * np.rint(c * scales[2, 2])
+                square = a * a + b * b + c * c
+                ring[u(new), 0], ring[u(new), 1], ring[u(new), 2], ring[u(new), 3] = a, b, c, square
+                new += (seen < square) & (square <= outer) & (flat[u(at + 3)] > now)
+                new = min(new, most - size)
+            # Sorted by counting. The last bits break ties.
+            for one in range(new):
+                keys[one] = np.float64(ring[one, 3]).view(np.int64) >> 16 << 16 | one
+            for one in range(new):
+                rank = size
+                for other in range(new):
+                    rank += keys[other] < keys[one]
+                for column in range(4):
+                    near[u(rank), column] = ring[one, column]
+            found, work = size + new, work + 5e-8 + 2e-9 * candidates + 2e-10 * new * new
 
-            while size < found:
-                nearest, square = size, squares[size]
-                for other in range(size + 1, found):
-                    if squares[np.uint64(other)] < square:
-                        nearest, square = other, squares[np.uint64(other)]
-                piece = piece_of(square)
-                if share - mark > safety * taken[piece] + least[piece]:
-                    is_open = False
-                    break
-                a, b, c = xs[nearest], ys[nearest], zs[nearest]
-                xs[nearest], ys[nearest], zs[nearest], squares[nearest] = xs[size], ys[size], zs[size], squares[size]
-                xs[size], ys[size], zs[size] = a, b, c
-                row, pivot, cross = size * (size - 1) // 2, 1.0, correlation(square)
+            # Four members at a time, since one alone would wait on its own sums. Spare columns hold junk.
+            while is_open and size < found:
+                for column in range(min(found - size, 4)):
+                    a, b, c = near[u(size + column), 0], near[u(size + column), 1], near[u(size + column), 2]
+                    solved[u(size + column)] = correlation(near[u(size + column), 3])
+                    for other in range(size + column):
+                        square = (near[other, 0] - a) ** 2 + (near[other, 1] - b) ** 2 + (near[other, 2] - c) ** 2
+                        newest[other, column] = correlation(square)
+                c0, c1, c2, c3 = solved[u(size)], solved[u(size + 1)], solved[u(size + 2)], solved[u(size + 3)]
+                g10, g20, g30 = newest[u(size), 1], newest[u(size), 2], newest[u(size), 3]
+                g21, g31, g32 = newest[u(size + 1), 2], newest[u(size + 1), 3], newest[u(size + 2), 3]
+                g00 = g11 = g22 = g33 = 1.0
+                row0 = size * (size - 1) // 2
+                row1, row2, row3 = row0 + size, row0 + 2 * size + 1, row0 + 3 * size + 3
+                above = 0
                 for other in range(size):
-                    at = np.uint64(other)
-                    value = correlation((xs[at] - a) ** 2 + (ys[at] - b) ** 2 + (zs[at] - c) ** 2)
-                    above = other * (other - 1) // 2
+                    v0, v1, v2, v3 = newest[other, 0], newest[other, 1], newest[other, 2], newest[other, 3]
                     for earlier in range(other):
-                        value -= factor[np.uint64(row + earlier)] * factor[np.uint64(above + earlier)]
-                    value *= inverses[at]
-                    factor[np.uint64(row + other)] = value
-                    pivot -= value * value
-                    cross -= value * solved[at]
-                # A member that the nearer ones explain to rounding has nothing to add.
-                inverses[size] = 1 / math.sqrt(pivot) if pivot > 1e-12 else 0.0
-                solved[size], pieces[size] = cross * inverses[size], piece
-                share -= solved[size] ** 2
-                work += 3e-8 + 8e-9 * size + 1.2e-10 * size * size
-                size += 1
-                if share <= mark:
-                    is_open = False
-                    break
-            piece = piece_of(outer)
-            is_open &= ring * width < radius and share - mark <= safety * taken[piece] + least[piece]
+                        f = factor[u(above + earlier)]
+                        v0, v1 = v0 - f * newest[earlier, 0], v1 - f * newest[earlier, 1]
+                        v2, v3 = v2 - f * newest[earlier, 2], v3 - f * newest[earlier, 3]
+                    newest[other, 0], newest[other, 1], newest[other, 2], newest[other, 3] = v0, v1, v2, v3
+                    above, f, known = above + other, inverses[other], solved[other]
+                    f0, f1, f2, f3 = f * v0, f * v1, f * v2, f * v3
+                    factor[u(row0 + other)], factor[u(row1 + other)] = f0, f1
+                    factor[u(row2 + other)], factor[u(row3 + other)] = f2, f3
+                    g00, g10, g20, g30 = g00 - f0 * v0, g10 - f1 * v0, g20 - f2 * v0, g30 - f3 * v0
+                    g11, g21, g31 = g11 - f1 * v1, g21 - f2 * v1, g31 - f3 * v1
+                    g22, g32, g33 = g22 - f2 * v2, g32 - f3 * v2, g33 - f3 * v3
+                    c0, c1, c2, c3 = c0 - f0 * known, c1 - f1 * known, c2 - f2 * known, c3 - f3 * known
+                # What is left is the four's own matrix g, and their correlations c with the proposal.
+                i0 = inverse(g00)
+                f10, f20, f30 = g10 * i0, g20 * i0, g30 * i0
+                i1, g21, g31, c1 = inverse(g11 - f10 * g10), g21 - f20 * g10, g31 - f30 * g10, c1 - f10 * c0
+                f21, f31 = g21 * i1, g31 * i1
+                i2, g32 = inverse(g22 - f20 * g20 - f21 * g21), g32 - f30 * g20 - f31 * g21
+                c2, f32 = c2 - f20 * c0 - f21 * c1, g32 * i2
+                i3, c3 = inverse(g33 - f30 * g30 - f31 * g31 - f32 * g32), c3 - f30 * c0 - f31 * c1 - f32 * c2
+                factor[u(row1 + size)], factor[u(row2 + size)], factor[u(row2 + size + 1)] = f10, f20, f21
+                factor[u(row3 + size)], factor[u(row3 + size + 1)], factor[u(row3 + size + 2)] = f30, f31, f32
+                for column in range(4):
+                    at, i, c = size + column, (i0, i1, i2, i3)[column], (c0, c1, c2, c3)[column]
+                    inverses[u(at)], solved[u(at)], takes[u(at)] = i, c, c * c * i if at < found else 0.0
+                    share -= takes[u(at)]
+                size, work = min(size + 4, found), work + 5e-8 + 1.2e-8 * size + 2.5e-10 * size * size
+                is_open = 0 < share - mark <= margin(piece_of(near[u(size), 3] if size < found else outer))
+
+            # The next ring goes a little beyond where the margin would do now, but at most three times as far.
+            seen, piece = outer, piece_of(outer)
+            is_open &= outer < radius**2 and share - mark <= margin(piece)
+            if is_open:
+                piece, last = piece + 1, piece_of(9 * outer)
+                while piece < last and 0.8 * (share - mark) <= margin(piece):
+                    piece += 1
+                outer = min(np.int64(piece + first << _SHIFT).view(np.float64), radius**2)
 
         total = 0.0
         for other in range(size - 1, -1, -1):
-            total += solved[other] ** 2
-            piece = pieces[other]
-            while piece >= 0 and taken[piece] < total:
-                taken[piece] = total
+            total += takes[u(other)]
+            piece = piece_of(near[u(other), 3])
+            while piece >= 0 and taken[u(piece)] < total:
+                taken[u(piece)] = total
                 piece -= 1
 
         work += 1.5e-7
