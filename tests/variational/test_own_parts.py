@@ -12,6 +12,7 @@ from oracles import assert_holds, gram, matern, rbf, summaries
 from own_parts import Trend, Triangle
 
 import torchdpp as td
+from torchdpp.measures.axes import GaussianAxis, UniformAxis
 from torchdpp.variational.draws.planner import Planner
 
 SQUARE = [(0, 1), (0, 1)]
@@ -60,6 +61,33 @@ def test_every_way_to_replace_the_density_leaves_the_closed_forms():
             model.log_normalizer()
     with pytest.raises(ValueError, match="needs a window"):
         td.VariationalDPP(rbf(0.3), type("Tilted", (Tilt, td.GaussianMeasure), {})(0.0, 1.0))
+
+
+@pytest.mark.parametrize("parent", [td.ContinuousMeasure, td.UniformMeasure])
+@torch.no_grad()
+def test_axes_of_ones_own_are_not_taken_for_uniform(parent):
+    class Bell(parent):
+        def axes(self):
+            return [GaussianAxis(torch.tensor(0.5, dtype=torch.float64))]
+
+    measure, nodes = Bell([(-4, 4)], 10.0), np.linspace(-4, 4, 401)[:, None]
+    roots = np.sqrt(10 * 0.02 * scipy.stats.norm(0, 0.5).pdf(nodes))
+    log_det, _ = summaries(np.linalg.eigvalsh(roots * gram(nodes, nodes, 0.7, 1.5) * roots.T))
+    for inducing in ("fourier", "grid"):
+        model = td.VariationalDPP(matern(0.7, 1.5), measure, inducing)
+        assert_holds(model.log_normalizer(), log_det, 1e-5)
+    # Half of the uniform measure's points would lie further out.
+    assert (torch.cat(model.sample_points(5, 1e-2, seeded(0))).abs() < 2).all()
+
+
+@torch.no_grad()
+def test_axes_of_ones_own_are_not_taken_for_gaussian():
+    class Flat(td.GaussianMeasure):
+        def axes(self):
+            return [UniformAxis(scale) for scale in self.scale]
+
+    points = torch.cat(td.VariationalDPP(rbf(0.3), Flat(0.0, 1.0, 20.0)).sample_points(10, 1e-2, seeded(0)))
+    assert len(points) > 30 and points.abs().max() <= 1
 
 
 def test_bad_parts_are_refused():

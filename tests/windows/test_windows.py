@@ -227,6 +227,32 @@ def test_refusals(build, message):
         build()
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: td.BoxWindow([(0, 2.5), (0, 4)]),
+        lambda: td.PolygonWindow([(0, 0), (2.5, 0), (2.5, 4), (0, 4)]),
+        lambda: td.MaskWindow(np.ones((2, 2)), [(0, 2.5), (0, 4)]),
+    ],
+    ids=["box", "polygon", "mask"],
+)
+def test_geometry_takes_whole_numbers_and_refuses_other_shapes(build):
+    window = build()
+    for given in (list, np.array, torch.tensor):
+        assert window.edge_distance(given([[2, 2]])).item() == pytest.approx(0.5)
+        assert window.set_covariance(given([[1, 1]])).item() == pytest.approx(4.5)
+        assert window.sphere_share(given([[2, 2]]), given([1])).item() == pytest.approx(2 / 3)
+    for call, message in [
+        (lambda: window.edge_distance(torch.ones(3, 1)), r"points must have shape \(n, 2\)"),
+        (lambda: window.edge_distance(torch.full((1, 2), torch.nan)), "points must be finite"),
+        (lambda: window.set_covariance(torch.ones(2, 1)), r"shifts must have shape \(..., 2\)"),
+        (lambda: window.sphere_share(torch.ones(1, 2), torch.ones(3)), "one for each center"),
+        (lambda: window.sample(-1, np.random.default_rng(0)), "count must be a whole number"),
+    ]:
+        with pytest.raises(td.InputError, match=message):
+            call()
+
+
 def test_only_a_polygon_needs_shapely(monkeypatch):
     monkeypatch.setitem(sys.modules, "shapely", None)
     assert td.MaskWindow([[1, 0], [1, 1]], [(0, 2), (0, 2)]).fourier_transform(LINES)[0][2, 2] == pytest.approx(3)

@@ -24,10 +24,23 @@ class Nodes(NamedTuple):
 
 
 class Measure(Float64Module, Storable, ABC):
-    """The measure μ with respect to which the kernel acts as an operator: where points may lie, and how densely.
+    """The base class of base measures, which say where points may lie, and how densely they lie before they repel.
+
+    A `VariationalDPP` is a kernel and a base measure μ. For points, use `UniformMeasure`, `TrendMeasure` or
+    `GaussianMeasure`. For a finite set of items, use `CountingMeasure`. A measure is an `nn.Module`, and a fit learns
+    its parameters.
+
+    For a density of your own, subclass `ContinuousMeasure` or `UniformMeasure` and write `log_density`. Do not subclass
+    this class directly: the solvers and samplers need what `ContinuousMeasure` or `CountingMeasure` adds to it.
 
     Attributes:
-        window: The region that it covers; None for items, and for a measure on all of space.
+        window: The region that the measure covers. It is `None` for items, and for a measure on all of space.
+        kind: The class's name in saved files, or `None` if it cannot be saved.
+
+    Example:
+        >>> measure = td.UniformMeasure([(0, 4), (0, 2)], mass=16)
+        >>> isinstance(measure, td.Measure), measure.dim, measure.count
+        (True, 2, inf)
     """
 
     kinds: ClassVar[dict[str, Any]] = {}
@@ -40,6 +53,7 @@ class Measure(Float64Module, Storable, ABC):
 
     @property
     def dim(self) -> int:
+        """The number of coordinates of a point, d."""
         return len(self.center)
 
     @property
@@ -72,7 +86,7 @@ class Measure(Float64Module, Storable, ABC):
         return {raw: torch.ones(()) for raw, is_log in map(self.raw_parameter, self.parameter_names) if is_log}
 
     def mixed(self, steps: Mapping[Tensor, Tensor]) -> dict[Tensor, Tensor]:
-        """An optimizer's steps, by raw parameter, as the numbers of :meth:`step_units` by which to move each.
+        """An optimizer's steps, by raw parameter, as the numbers of `step_units` by which to move each.
 
         The map is linear. Where parameters have nearly the same effect, it makes steps whose effects are unrelated.
         """
@@ -88,8 +102,12 @@ class Measure(Float64Module, Storable, ABC):
     def check_values(self) -> None:
         """Refuse values that training can reach, but from which the measure could not be built again."""
 
+    def _stored_apart(self) -> dict[str, Any]:
+        """The qualities, networks and functions that `settings` leaves out, under the keywords of `td.load`."""
+        return {}
+
     def outline(self) -> list[Tensor]:
-        """What plots draw around the points; see :meth:`Window.outline`."""
+        """What plots draw around the points; see `Window.outline`."""
         return [] if self.window is None else self.window.outline()
 
     def locate(self, realization: Tensor) -> Tensor:

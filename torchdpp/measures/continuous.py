@@ -17,7 +17,7 @@ from torchdpp.measures.density import Density, ProductDensity, WindowDensity
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.numerics.inputs import as_points, as_tensor, positive_number
 from torchdpp.sampling.continuous.rejection import StepCeiling
-from torchdpp.windows import Window, as_window, plain_window
+from torchdpp.windows import Window, WindowLike, as_window, plain_window
 
 # That many independent offsets (n, d).
 Sampler = Callable[[int, np.random.Generator], np.ndarray]
@@ -26,18 +26,33 @@ _NODES = (2048, 192, 48)
 
 
 class ContinuousMeasure(Measure):
-    """A density on a window, in proportion to a learnable ``mass``. As it stands, it is uniform.
+    """The base class of measures whose realizations are point patterns. Subclass it for a density of your own.
 
-    A subclass writes :meth:`log_density`, by adding to this one. The bounds, the draws and the Poisson baseline all
-    follow from that function, so it need not be normalized. Its own parameters are learned and reported by name.
-    To be saved, it names its ``kind``, and adds any further arguments of its constructor to ``settings()``.
+    As it stands, the density is uniform on the window. A subclass writes `log_density(points)`, from float64 points
+    (n, d) in the window to values (n,). Add your terms to `super().log_density(points)`, so that the density stays in
+    proportion to `mass`. The density need not be normalized: the bounds, the draws and the Poisson baseline all
+    integrate that one function. They do so by quadrature, which suits a smooth density.
+
+    A fit learns the `nn.Parameter`s of a subclass, and reports them by name. To be saved with a model, a subclass also
+    sets `kind`, and adds any further arguments of its constructor to the dict that `settings()` returns.
 
     Args:
-        window: A :class:`Window`, or a box's (lower, upper) pairs.
-        mass: The factor on the density.
+        window: Where points may lie: a `Window`, a box's (lower, upper) pairs, or a shapely geometry. `None` is for a
+            subclass that covers all of space, and that writes `center` and `axes()` as `GaussianMeasure` does.
+        mass: The factor on the density, a positive number. A fit learns it.
+
+    Raises:
+        InputError: If `window` is not a region, or `mass` is not a positive number.
+
+    Example:
+        >>> class Rising(td.ContinuousMeasure):
+        ...     def log_density(self, points):
+        ...         return super().log_density(points) + points[:, 0].log()
+        >>> Rising([(0, 4)], mass=8).log_density(torch.tensor([[1.0], [3.0]])).exp().round().tolist()
+        [2.0, 6.0]
     """
 
-    def __init__(self, window: Any = None, mass: Any = 1.0) -> None:
+    def __init__(self, window: WindowLike | None = None, mass: float | Tensor = 1.0) -> None:
         super().__init__()
         self.log_mass = nn.Parameter(torch.zeros((), dtype=torch.float64))
         self.mass = mass
@@ -46,10 +61,11 @@ class ContinuousMeasure(Measure):
 
     @property
     def mass(self) -> Tensor:
+        """The factor on the density, as a float64 scalar. You can assign a positive number to it."""
         return self.log_mass.double().exp()
 
     @mass.setter
-    def mass(self, value: Any) -> None:
+    def mass(self, value: float | Tensor) -> None:
         with torch.no_grad():
             self.log_mass.fill_(np.log(positive_number(value, "mass")))
 
@@ -70,21 +86,34 @@ class ContinuousMeasure(Measure):
 
     @property
     def has_own_density(self) -> bool:
-        """Whether a subclass has replaced the density, so that its parent's closed forms are void."""
+        """Whether a subclass has replaced `log_density` or `axes`, so that its parent's closed forms are void."""
+        return self._has_own_log_density or self._has_own_axes
+
+    @property
+    def _has_own_log_density(self) -> bool:
         return getattr(self.log_density, "__func__", None) is not ContinuousMeasure.log_density
+
+    @property
+    def _has_own_axes(self) -> bool:
+        return type(self).axes is not ContinuousMeasure.axes
 
     @property
     def is_product(self) -> bool:
         is_boxed = self.window is None or self.window.is_box
-        return is_boxed and type(self).axes is not ContinuousMeasure.axes and not self.has_own_density
+        return is_boxed and type(self).axes is not ContinuousMeasure.axes and not self._has_own_log_density
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the measure is its `mass` times a normal distribution along each axis."""
+        return False
 
     def marginals(self) -> Sequence[Marginal]:
-        """Like :meth:`axes`, but also those that have no closed forms for a Gaussian kernel."""
+        """Like `axes`, but also those that have no closed forms for a Gaussian kernel."""
         return self.axes() if self.is_product else []
 
     @property
     def is_separable(self) -> bool:
-        """Whether the measure is its ``mass`` times its :meth:`marginals`."""
+        """Whether the measure is its ``mass`` times its `marginals`."""
         return bool(self.marginals())
 
     @property
@@ -123,7 +152,7 @@ class ContinuousMeasure(Measure):
         return self.log_density(self.window.rule([_NODES[self.dim - 1] // 2] * self.dim)[0].to(self.center)).max().exp()
 
     def fourier_transform(self, frequencies: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """Of the measure on its window; see :meth:`Window.fourier_transform`."""
+        """Of the measure on its window; see `Window.fourier_transform`."""
         assert self.window is not None
         if self.has_own_density:
             return self.transform_on(self.window, frequencies)

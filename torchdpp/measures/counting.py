@@ -1,13 +1,14 @@
 """The counting measure on a finite ground set."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from torchdpp.aliases import ArrayLike, Basket, MatrixLike
 from torchdpp.errors import InputError
 from torchdpp.kernels.embedding import apply_to_rows
 from torchdpp.kernels.view import exact_view
@@ -25,23 +26,46 @@ _MOST_LOG_QUALITY = 100
 
 
 class CountingMeasure(Measure):
-    """N items. Realizations are then lists of item indices, or of ids.
+    """The base measure for a finite set of N items. A realization is then a subset: a list of item indices, or of ids.
 
-    The L-ensemble's matrix is ``Lᵢⱼ = exp(log_qualityᵢ) · kernel(featuresᵢ, featuresⱼ) · exp(log_qualityⱼ)``.
-    There is no ``mass``: a ``ScaleKernel`` or the qualities say how large subsets are.
+    With a kernel, it defines the L-ensemble whose matrix is
+
+        Lᵢⱼ = exp(log_qualityᵢ) · kernel(featuresᵢ, featuresⱼ) · exp(log_qualityⱼ).
+
+    This measure has no `mass`. The qualities, or a `ScaleKernel`, decide how large subsets are.
 
     Args:
-        features: The items' coordinates (N, d), in any dimension. An ``nn.Parameter`` is learned.
-        log_quality: Numbers (N,), which are learned if they are an ``nn.Parameter``, or a network from features
-            (n, d) to (n,) or (n, 1). A network is converted to float64 in place, and is run as in ``eval()`` mode.
-        ids: A distinct text for each item.
+        features: The items' coordinates, of shape (N, d), for any d. If you pass an `nn.Parameter`, a fit learns it.
+        log_quality: How likely each item is by itself, on a log scale. By default it is 0 for all. Give numbers of
+            shape (N,), which a fit learns if they are an `nn.Parameter`. Or give a network from features (n, d) to
+            (n,) or (n, 1). A network is converted to float64 in place, and always runs as in `eval()` mode.
+        ids: A distinct string for each item. By default items have only their indices.
+
+    Attributes:
+        features: The items' coordinates, of shape (N, d).
+        log_quality: The numbers or the network, or `None`.
+        ids: The ids in the order of the items, or `None`.
+
+    Raises:
+        InputError: If there is no item, a value is not finite, a `log_quality` is 100 or more, the lengths differ, or
+            the ids are not distinct strings.
+
+    Example:
+        >>> td.CountingMeasure([[0.0, 1.0], [0.1, 0.9], [2.0, 0.0]], ids=["tea", "coffee", "bread"])
+        CountingMeasure(3 items, dim=2)
     """
 
     kind = "counting"
     features: Tensor
     log_quality: Any
 
-    def __init__(self, features: Any, *, log_quality: Any = None, ids: Any = None) -> None:
+    def __init__(
+        self,
+        features: MatrixLike,
+        *,
+        log_quality: ArrayLike | nn.Module | None = None,
+        ids: Iterable[str] | None = None,
+    ) -> None:
         super().__init__()
         checked = as_points(features, "features")
         if not len(checked):
@@ -70,7 +94,7 @@ class CountingMeasure(Measure):
 
     @property
     def count(self) -> int:
-        """N."""
+        """The number of items, N."""
         return len(self.features)
 
     @property
@@ -81,10 +105,27 @@ class CountingMeasure(Measure):
 
     @property
     def dim(self) -> int:
+        """The number of features of an item, d."""
         return self.features.shape[1]
 
-    def indices(self, items: Any, name: str = "the subset") -> Tensor:
-        """One subset, given by ids or by indices, as checked indices."""
+    def indices(self, items: Basket, name: str = "the subset") -> Tensor:
+        """Turn a subset, given by ids or by indices, into checked indices.
+
+        Args:
+            items: A list of ids or of indices. A set will do too, and its indices are then sorted.
+            name: What an error message calls the subset.
+
+        Returns:
+            A long tensor with one index for each item, in the order given.
+
+        Raises:
+            InputError: If an item is unknown, or comes twice.
+
+        Example:
+            >>> measure = td.CountingMeasure([[0.0], [0.1], [2.0]], ids=["tea", "coffee", "bread"])
+            >>> measure.indices(["bread", "tea"])
+            tensor([2, 0])
+        """
         if isinstance(items, str):
             raise InputError(f"{name} must be a list of items, not the text {items!r}")
         if holds_text(items):
@@ -113,7 +154,7 @@ class CountingMeasure(Measure):
         return self.features[realization].double()
 
     def log_density(self, points: Tensor) -> Tensor:
-        """Zero. The items' qualities are in :meth:`log_weights`, since they need not follow from the features."""
+        """Zero. The items' qualities are in `log_weights`, since they need not follow from the features."""
         return points.new_zeros(len(points))
 
     def log_weights(self, which: Tensor | slice = slice(None)) -> Tensor:
@@ -154,6 +195,9 @@ class CountingMeasure(Measure):
         return {"learned": isinstance(self.features, nn.Parameter)} | (
             {} if self.ids is None else {"ids": self.ids.as_json}
         )
+
+    def _stored_apart(self) -> dict[str, Any]:
+        return {} if self.log_quality is None else {"log_quality": self.log_quality}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], state: Mapping[str, Any]) -> Self:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.measures.axes import Axis, GaussianAxis
 from torchdpp.measures.continuous import ContinuousMeasure, Sampler
@@ -15,17 +16,32 @@ from torchdpp.numerics.inputs import as_real, check_finite
 
 
 class GaussianMeasure(ContinuousMeasure):
-    """μ′(x) = mass · ∏ᵢ N(xᵢ | locᵢ, scaleᵢ²), with all three learnable.
+    """A base measure for a cloud of points that thins out away from its center. It has no window.
+
+    Its density is μ′(x) = mass · ∏ᵢ N(xᵢ | locᵢ, scaleᵢ²), with one normal density N for each axis i. A fit learns all
+    three parameters.
 
     Args:
-        loc: The center: a number for each of one to three axes, or one for all.
-        scale: The standard deviation, likewise. Each axis then learns its own.
-        mass: The total mass.
+        loc: The center: one number for each of one to three axes, or a single number for all of them.
+        scale: The standard deviation, given in the same way. Each axis then learns its own. If both `loc` and `scale`
+            are single numbers, the measure is on a line.
+        mass: The expected number of points if they did not repel, for a kernel with L(x, x) = 1.
+
+    Attributes:
+        loc: The center, as a parameter of shape (d,).
+
+    Raises:
+        InputError: If `loc` and `scale` differ in length or have over three entries, if a value is not finite, or if
+            `scale` or `mass` is not positive.
+
+    Example:
+        >>> td.GaussianMeasure(loc=[0, 5], scale=1, mass=50)
+        GaussianMeasure(loc=[0.0, 5.0], scale=[1.0, 1.0], mass=50)
     """
 
     kind = "gaussian"
 
-    def __init__(self, loc: Any, scale: Any, mass: Any = 1.0) -> None:
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, mass: float | Tensor = 1.0) -> None:
         loc, scale = torch.atleast_1d(as_real(loc, "loc"), as_real(scale, "scale"))
         super().__init__(None, mass)
         self.to(loc.device)
@@ -41,10 +57,11 @@ class GaussianMeasure(ContinuousMeasure):
 
     @property
     def scale(self) -> Tensor:
+        """The standard deviation along each axis, of shape (d,). You can assign one positive number, or d of them."""
         return self.log_scale.double().exp()
 
     @scale.setter
-    def scale(self, value: Any) -> None:
+    def scale(self, value: ArrayLike) -> None:
         scale = as_real(value, "scale").detach()
         if scale.shape not in ((), (1,), self.log_scale.shape) or not (scale > 0).all():
             raise InputError(f"scale must be positive, one number or one for each axis, not {scale.tolist()}")
@@ -57,6 +74,14 @@ class GaussianMeasure(ContinuousMeasure):
 
     def axes(self) -> list[Axis]:
         return [GaussianAxis(scale) for scale in self.scale]
+
+    @property
+    def _has_own_axes(self) -> bool:
+        return type(self).axes is not GaussianMeasure.axes
+
+    @property
+    def is_gaussian(self) -> bool:
+        return not self.has_own_density
 
     def step_units(self) -> dict[Tensor, Tensor]:
         return super().step_units() | {self.loc: self.scale}

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 from torch import Tensor
 
@@ -56,7 +56,7 @@ class ItemIds(Sequence[str]):
         return repr(self._ids) if len(self) <= 20 else f"({', '.join(map(repr, self._ids[:20]))}, ...)"
 
 
-def holds_text(items: Any) -> bool:
+def holds_text(items: object) -> TypeGuard[Collection[Any]]:
     if isinstance(items, Tensor | Mapping) or not isinstance(items, Collection) or getattr(items, "ndim", 1) != 1:
         return False
     return any(isinstance(item, str) for item in items)

@@ -24,7 +24,7 @@ class RestrictedMeasure(UniformMeasure):
         return self.whole.log_mass.double() + self._log_share
 
     @property
-    def has_own_density(self) -> bool:
+    def _has_own_log_density(self) -> bool:
         return self.whole.window is None or self.whole.has_own_density
 
     def log_density(self, points: Tensor) -> Tensor:

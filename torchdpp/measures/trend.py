@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
+from typing_extensions import TypeAliasType
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.measures.axes import Marginal, TiltedAxis
 from torchdpp.measures.continuous import ContinuousMeasure
@@ -19,8 +21,14 @@ from torchdpp.numerics.compat import module_view
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.numerics.inputs import as_real, as_tensor
 from torchdpp.storable import packed, unpacked
-from torchdpp.windows import Window, as_window
+from torchdpp.windows import Window, WindowLike, as_window
 from torchdpp.windows.cells import Cells
+
+Covariate = TypeAliasType("Covariate", str | Callable[[Tensor], ArrayLike] | tuple[ArrayLike, WindowLike])
+"""A quantity that varies over a window: a coordinate's name, a function of points, or a raster (values, bounds)."""
+
+CovariatesLike = TypeAliasType("CovariatesLike", Iterable[str] | Mapping[str, Covariate] | nn.Module)
+"""What a trend depends on: a list of coordinates' names, a `Covariate` under each name, or a network."""
 
 _AXES, _PREFIX = ("x", "y", "z"), "trend."
 # Along each axis, by dimension, for a density that only quadrature can integrate.
@@ -35,7 +43,7 @@ class Covariates:
     """What a trend is linear in, each less its mean over the window. Copies of a measure share it.
 
     Attributes:
-        given: By name, the number of an axis, a :class:`Raster`, or a function.
+        given: By name, the number of an axis, a `Raster`, or a function.
         covariance: Over the window.
     """
 
@@ -235,17 +243,31 @@ def _pointwise(function: Callable[[Tensor], Any], points: Tensor, name: str) -> 
 
 
 class TrendMeasure(ContinuousMeasure):
-    """A density that varies over a window: μ′(x) = mass · exp(β · z(x)) / ∫ exp(β · z).
+    """A base measure whose density varies over a window with covariates, such as a coordinate or the ground's slope.
+
+    With the covariates z(x) and their coefficients β, the density is
+
+        μ′(x) = mass · exp(β · z(x)) / ∫ exp(β · z).
+
+    A fit learns the mass and β. It reports the coefficient of a covariate `x` as `trend.x`.
 
     Args:
-        window: A :class:`Window`, a box's (lower, upper) pairs, or a shapely geometry.
-        covariates: The z: a list of coordinates, such as ``["x", "y"]``, or a mapping from names to any of these:
-            a coordinate's name; a function from float64 points (n, d) to values (n,); a raster, as a pair of values
-            indexed [x, y] and their box's bounds. Or else an ``nn.Module`` that takes points (n, d) to their
-            log-density (n,) up to a constant. It is converted to float64, and its weights are learned.
-        mass: The total over the window.
-        coefficients: The β to start from, by name and in each covariate's own units. By default 0.
-        fixed: The names of those that are not learned.
+        window: Where points may lie: a `Window`, a box's (lower, upper) pairs, or a shapely geometry.
+        covariates: A list of coordinates, such as `["x", "y"]`, or a mapping from names to covariates. A covariate is
+            `"x"`, `"y"` or `"z"`; a function from float64 points (n, d) to values (n,); or a raster. A raster is a
+            pair: values indexed `[x, y]`, and the bounds of the box that they cover. In place of covariates you can
+            give an `nn.Module` that takes points (n, d) to their log-density (n,), up to a constant. The network is
+            converted to float64 in place, and a fit learns its weights.
+        mass: The integral of the density over the window. It is the expected number of points if they did not repel,
+            for a kernel with L(x, x) = 1.
+        coefficients: The β to start from, by name. Each is the change in the log-density for one unit of its
+            covariate. Those left out start at 0.
+        fixed: The names of the coefficients that a fit must leave as they are.
+
+    Raises:
+        InputError: If a covariate is missing or not finite in part of the window, is constant, or is collinear with
+            others; if a function or network gives a point a value that depends on the other points; if `coefficients`
+            or `fixed` has an unknown name; or if `window` or `mass` is not valid.
 
     Example:
         >>> measure = td.TrendMeasure([(0, 2), (0, 1)], ["x"], mass=50.0, coefficients={"x": 1.5})
@@ -257,11 +279,17 @@ class TrendMeasure(ContinuousMeasure):
     window: Window
 
     def __init__(
-        self, window: Any, covariates: Any, mass: Any = 1.0, *, coefficients: Any = None, fixed: Iterable[str] = ()
+        self,
+        window: WindowLike,
+        covariates: CovariatesLike,
+        mass: float | Tensor = 1.0,
+        *,
+        coefficients: Mapping[str, float | Tensor] | None = None,
+        fixed: Iterable[str] = (),
     ) -> None:
         super().__init__(as_window(window), mass)
-        is_network = isinstance(covariates, nn.Module)
-        self.network = covariates.double() if is_network else None
+        self.network = covariates.double() if isinstance(covariates, nn.Module) else None
+        is_network = self.network is not None
         self._covariates = Covariates(self.window, {} if is_network else covariates)
         names, fixed = list(self._covariates.given), [fixed] if isinstance(fixed, str) else list(fixed)
         if not (names or is_network):
@@ -278,8 +306,8 @@ class TrendMeasure(ContinuousMeasure):
         self.trend = nn.ParameterList(start.detach().clone() for start in starts)
         for name, raw in zip(names, self.trend, strict=True):
             raw.requires_grad_(name not in fixed)
-        if is_network:
-            values = _pointwise(covariates, self._covariates.cells.probes.to(self.center), "the trend's network")
+        if self.network is not None:
+            values = _pointwise(self.network, self._covariates.cells.probes.to(self.center), "the trend's network")
             if not values.isfinite().all():
                 raise InputError("the trend's network gives NaN or infinity in the window")
 
@@ -310,8 +338,8 @@ class TrendMeasure(ContinuousMeasure):
         return {**steps, **dict(zip(raws, factor.inverse().to(own) @ own, strict=True))}
 
     @property
-    def covariates(self) -> Any:
-        """The network, or else the functions by name: what a file cannot always hold."""
+    def covariates(self) -> nn.Module | dict[str, Callable[[Tensor], ArrayLike]]:
+        """The network, or else those covariates that are functions, by name: what `td.load` takes as `covariates`."""
         names = list(self._covariates.given)
         functions = {names[index]: own for index, own in self._covariates.functions.items()}
         return functions if self.network is None else self.network
@@ -423,11 +451,11 @@ class TrendMeasure(ContinuousMeasure):
         return top
 
     def peak_over_mean(self) -> Tensor:
-        """The :meth:`peak` over the mean density on the window."""
+        """The `peak` over the mean density on the window."""
         return self.peak() * self.window.volume / self.mass
 
     def share_of_peak(self, points: Tensor) -> Tensor:
-        """The density over its :meth:`peak`, at points (n, d) of the window."""
+        """The density over its `peak`, at points (n, d) of the window."""
         shares = (self._log_shape(points) - self._log_top()).exp()
         if (shares > 1 + 1e-6).any():
             raise InputError(
@@ -437,7 +465,7 @@ class TrendMeasure(ContinuousMeasure):
         return shares
 
     def share_transform(self, window: Window, frequencies: Sequence[Tensor]) -> Tensor:
-        """The Fourier transform of :meth:`share_of_peak` within a part of the window, about that part's center."""
+        """The Fourier transform of `share_of_peak` within a part of the window, about that part's center."""
         if found := self._shape_transform(window, frequencies):
             return (found[2] - self._log_top()).exp() * found[0]
         return Window.fourier_transform(window, frequencies, self.share_of_peak)[0]
@@ -450,7 +478,7 @@ class TrendMeasure(ContinuousMeasure):
 
     @property
     def coefficients(self) -> dict[str, Tensor]:
-        """The β, under their ``parameter_names``."""
+        """The coefficients β as scalar tensors, under names such as `"trend.x"`. A network has none."""
         return {_PREFIX + name: value for name, value in zip(self._covariates.given, self.trend, strict=True)}
 
     @property
@@ -460,7 +488,7 @@ class TrendMeasure(ContinuousMeasure):
 
     @cpu_default
     def with_coefficients(self, values: Mapping[str, Tensor]) -> Self:
-        """A view with these tensors for all its :attr:`coefficients`. Gradients flow to them."""
+        """A view with these tensors for all its `coefficients`. Gradients flow to them."""
         view: Self = module_view(self)
         del view.trend
         vars(view)["trend"] = [values[name].to(self.log_mass.device).clone() for name in self.coefficients]
@@ -482,6 +510,9 @@ class TrendMeasure(ContinuousMeasure):
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"covariates": self._covariates.settings}
+
+    def _stored_apart(self) -> dict[str, Any]:
+        return {"covariates": self.covariates}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], state: Mapping[str, Any]) -> Self:

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import device_entry
-from torchdpp.numerics.inputs import as_points, as_tensor
+from torchdpp.numerics.inputs import as_points, as_real, as_tensor, check_finite, whole_number
 from torchdpp.numerics.quadrature import product_points
 from torchdpp.storable import Storable
 from torchdpp.windows.pieces import Pieces, merged, middles
@@ -28,24 +29,55 @@ _PIXELS, _TRIALS = 2**20, 2**16
 
 @device_entry
 class Window(Storable, ABC):
-    """A closed region in one to three dimensions.
+    """A region in which point patterns are observed, in one to three dimensions. Its edge belongs to it.
 
-    A subclass sets ``bounds`` and writes :meth:`contains`, :meth:`rule` and :meth:`outline`. To be saved, it also
-    names its ``kind`` and gives its constructor's arguments from ``settings()``.
+    This is the base class of `BoxWindow`, `PolygonWindow` and `MaskWindow`. For a shape of your own, subclass it, set
+    `bounds`, and write three methods:
 
-    :meth:`edge_distance`, :meth:`set_covariance` and :meth:`sphere_share` follow from the outline. On a line, in space,
-    or if the outline's area is off by 0.2%, they follow from a million pixels. Write them if you know them exactly.
+    - `contains(points)` says which points lie in the window.
+    - `rule(counts)` is a quadrature rule: float64 points (n, d) in the window, and positive weights (n,) that add up
+      to its volume. The points must be at least as close together as `counts` points along the bounding box's sides.
+    - `outline()` is the edge, as a list with the vertices (k, 2) of each closed curve, over the first two axes. On a
+      line, the list holds the ends (k, 1).
+
+    Everything else follows from these. `edge_distance`, `set_covariance` and `sphere_share` treat the window as its
+    outline. They use a million pixels instead on a line, in space, or if the outline's area is off by 0.2%. Override
+    them if you know them exactly.
+
+    To be saved with a model, a subclass also sets `kind`, and returns its constructor's arguments from `settings()`.
 
     Attributes:
         bounds: The bounding box, as a (lower, upper) pair for each axis.
+        kind: The class's name in saved files, or `None` if it cannot be saved.
+
+    Example:
+        >>> window = td.BoxWindow([(0, 4), (0, 2)])
+        >>> isinstance(window, td.Window), window.dim, window.volume
+        (True, 2, 8.0)
     """
 
     kinds: ClassVar[dict[str, Any]] = {}
     bounds: tuple[tuple[float, float], ...]
 
     @abstractmethod
-    def contains(self, points: Any) -> Tensor:
-        """Which of the (n, d) points lie in the window, (n,)."""
+    def contains(self, points: ArrayLike) -> Tensor:
+        """Say which points lie in the window.
+
+        In a box, a polygon or a mask, a point on the edge counts as inside, up to the rounding of its dtype.
+
+        Args:
+            points: Coordinates of shape (n, d). On a line, a flat list will do.
+
+        Returns:
+            Booleans of shape (n,).
+
+        Raises:
+            InputError: If the points have another shape, or are not finite numbers.
+
+        Example:
+            >>> td.BoxWindow([(0, 4), (0, 2)]).contains([[1, 1], [4, 2], [5, 1]])
+            tensor([ True,  True, False])
+        """
 
     @abstractmethod
     def rule(self, counts: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -65,20 +97,22 @@ class Window(Storable, ABC):
 
     @property
     def dim(self) -> int:
+        """The number of axes, d: 1, 2 or 3."""
         return len(self.bounds)
 
     @property
     def sides(self) -> tuple[float, ...]:
-        """Of the bounding box."""
+        """The length of the bounding box along each axis."""
         return tuple(upper - lower for lower, upper in self.bounds)
 
     @property
     def center(self) -> tuple[float, ...]:
-        """Of the bounding box."""
+        """The middle of the bounding box."""
         return tuple((lower + upper) / 2 for lower, upper in self.bounds)
 
     @property
     def volume(self) -> float:
+        """The window's length, area or volume, in one, two or three dimensions."""
         return float(self.rule([_NODES] * self.dim)[1].sum())
 
     def covers(self, other: "Window") -> bool:
@@ -87,7 +121,27 @@ class Window(Storable, ABC):
         return bool(self.contains(corners if self.is_box else other.rule([_NODES] * other.dim)[0]).all())
 
     def sample(self, count: int, rng: np.random.Generator) -> Tensor:
-        """Independent uniform points (count, d)."""
+        """Draw independent points, uniformly in the window. They do not repel each other.
+
+        Args:
+            count: How many points to draw.
+            rng: NumPy's random generator, such as `np.random.default_rng(0)`.
+
+        Returns:
+            Float64 points of shape (count, d), on the CPU.
+
+        Raises:
+            InputError: If `count` is negative, or not a whole number.
+
+        Example:
+            >>> window = td.BoxWindow([(0, 4), (0, 2)])
+            >>> points = window.sample(5, np.random.default_rng(0))
+            >>> points.shape, bool(window.contains(points).all())
+            (torch.Size([5, 2]), True)
+        """
+        return self._uniform(whole_number(count, "count", minimum=0), rng)
+
+    def _uniform(self, count: int, rng: np.random.Generator) -> Tensor:
         points, (lower, upper) = torch.empty(0, self.dim, dtype=torch.float64), np.array(self.bounds).T
         while len(points) < count:
             proposals = torch.from_numpy(rng.uniform(lower, upper, (max(count, 1024), self.dim)))
@@ -145,18 +199,83 @@ class Window(Storable, ABC):
         chunks = zip(offsets.split(step), weights.split(step), strict=True)
         return reduce(torch.add, (checkpoint(part, *chunk, use_reentrant=False) for chunk in chunks))
 
-    def set_covariance(self, shifts: Tensor) -> Tensor:
-        """The volume (...,) that the window shares with its copy moved by each of the shifts (..., d)."""
+    def set_covariance(self, shifts: ArrayLike) -> Tensor:
+        """Find the volume that the window shares with a shifted copy of itself.
+
+        The translation edge correction of a summary divides by this volume. The result is exact for a box, a mask and
+        a polygon. The exception is a polygon of over 128 edges, once shifts times edges exceed four million: then the
+        result comes from pixels, and is within about 0.1% of the area.
+
+        Args:
+            shifts: The vectors by which the copy is moved, of shape (..., d).
+
+        Returns:
+            One volume for each shift, of shape (...).
+
+        Raises:
+            InputError: If the shifts have another shape, or are not finite numbers.
+
+        Example:
+            >>> td.BoxWindow([(0, 4), (0, 2)]).set_covariance([[0, 0], [1, 1], [5, 0]]).tolist()
+            [8.0, 3.0, 0.0]
+        """
+        steps = _floats(shifts, "shifts")
+        if steps.shape[-1:] != (self.dim,):
+            raise InputError(f"shifts must have shape (..., {self.dim}), not {tuple(steps.shape)}")
+        return self._set_covariance(steps)
+
+    def edge_distance(self, points: ArrayLike) -> Tensor:
+        """Find the distance from points in the window to its nearest edge, which may be that of a hole.
+
+        Args:
+            points: Points of shape (n, d). They must lie in the window, which is not checked.
+
+        Returns:
+            The distances, of shape (n,).
+
+        Raises:
+            InputError: If the points have another shape, or are not finite numbers.
+
+        Example:
+            >>> td.BoxWindow([(0, 4), (0, 2)]).edge_distance([[2, 1], [3.5, 1]]).tolist()
+            [1.0, 0.5]
+        """
+        return self._edge_distance(_floats(points, "points", self.dim))
+
+    def sphere_share(self, centers: ArrayLike, radii: ArrayLike) -> Tensor:
+        """Find the share of each circle, or of each sphere's surface, that lies in the window.
+
+        Ripley's isotropic edge correction divides by this share. In three dimensions it is exact only for a box.
+        Other windows try 1,024 points on each sphere.
+
+        Args:
+            centers: Points of shape (n, d). They must lie in the window, which is not checked.
+            radii: A positive radius for each center, of shape (n,).
+
+        Returns:
+            The shares, from 0 to 1, of shape (n,).
+
+        Raises:
+            InputError: If the centers or radii have another shape, or are not finite numbers.
+
+        Example:
+            >>> td.BoxWindow([(0, 4), (0, 4)]).sphere_share([[2, 2], [2, 0], [0, 0]], [1, 1, 1]).tolist()
+            [1.0, 0.5, 0.25]
+        """
+        places, lengths = _floats(centers, "centers", self.dim), _floats(radii, "radii")
+        if lengths.shape != (len(places),):
+            raise InputError(f"radii must have shape ({len(places)},), one for each center, not {tuple(lengths.shape)}")
+        return lengths.new_tensor(self._sphere_share(as_array(places), as_array(lengths)))
+
+    def _set_covariance(self, shifts: Tensor) -> Tensor:
         volumes = self._shape.set_covariance(as_array(shifts).reshape(-1, self.dim))
         return shifts.new_tensor(volumes).view(shifts.shape[:-1])
 
-    def edge_distance(self, points: Tensor) -> Tensor:
-        """From each of the window's points (n, d) to its edge, (n,)."""
+    def _edge_distance(self, points: Tensor) -> Tensor:
         return points.new_tensor(self._shape.edge_distance(as_array(points) - self.center))
 
-    def sphere_share(self, centers: Tensor, radii: Tensor) -> Tensor:
-        """The share (n,) of each sphere's surface that lies in the window, for its points (n, d) and radii (n,) > 0."""
-        return radii.new_tensor(self._shape.sphere_share(as_array(centers) - self.center, as_array(radii)))
+    def _sphere_share(self, centers: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        return self._shape.sphere_share(centers - self.center, radii)
 
     @cached_property
     def _shape(self) -> Outline | Pixels:
@@ -181,7 +300,7 @@ class Window(Storable, ABC):
         """For an error message: where a point (d,) lies that the window does not contain."""
         return f"outside the window {self}"
 
-    def _with_slack(self, points: Any) -> tuple[Tensor, np.ndarray]:
+    def _with_slack(self, points: ArrayLike) -> tuple[Tensor, np.ndarray]:
         """Checked points, and how far along each axis rounding may have moved one off the edge."""
         given = as_tensor(points, "points")
         precision = torch.finfo(given.dtype if given.is_floating_point() else torch.float64).eps
@@ -191,6 +310,15 @@ class Window(Storable, ABC):
     def __str__(self) -> str:
         box = " x ".join(f"[{lower:.10g}, {upper:.10g}]" for lower, upper in self.bounds)
         return box if self.is_box else f"{type(self).__name__} in {box}"
+
+
+def _floats(values: ArrayLike, name: str, dim: int | None = None) -> Tensor:
+    """Finite numbers, which are points (n, dim) if that is given. A tensor of floats keeps its dtype."""
+    if not (isinstance(values, Tensor) and values.is_floating_point()):
+        return as_real(values, name) if dim is None else as_points(values, name, dim)
+    # Summaries pass millions of pairs, which this check does not copy.
+    check_finite(values, name)
+    return values if dim is None or values.shape[1:] == (dim,) else as_points(values, name, dim).to(values.dtype)
 
 
 def as_array(values: Tensor) -> np.ndarray:

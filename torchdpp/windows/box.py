@@ -9,18 +9,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import device_entry
 from torchdpp.numerics.inputs import as_points, as_real, as_tensor
 from torchdpp.numerics.quadrature import contracted, gauss_legendre, product_points, product_values
-from torchdpp.windows.base import Window, as_array
+from torchdpp.windows.base import Window
 from torchdpp.windows.shapes import share_in_box
 
 
 @device_entry
 @dataclass(frozen=True, init=False)
 class BoxWindow(Window):
-    """A closed box in one to three dimensions, from a (lower, upper) pair per axis.
+    """A window that is an interval, a rectangle or a box.
+
+    Wherever torchdpp takes a window, you can also give the plain list of pairs.
+
+    Args:
+        bounds: A (lower, upper) pair for each of one to three axes, in the units of your points. Another window will
+            do too, if it is a box.
+
+    Raises:
+        InputError: If `bounds` has another shape or is not finite, or a lower end is not below its upper end.
 
     Example:
         >>> td.BoxWindow([(0, 56), (0, 38)]).volume
@@ -30,7 +40,7 @@ class BoxWindow(Window):
     kind = "box"
     bounds: tuple[tuple[float, float], ...]
 
-    def __init__(self, bounds: Any) -> None:
+    def __init__(self, bounds: ArrayLike | Window) -> None:
         if isinstance(bounds, Window) and not bounds.is_box:
             raise InputError(f"this needs a box for a window, not a {type(bounds).__name__}")
         pairs = torch.atleast_2d(as_real(bounds.bounds if isinstance(bounds, Window) else bounds, "window"))
@@ -48,7 +58,7 @@ class BoxWindow(Window):
         object.__setattr__(self, "bounds", tuple(map(tuple, pairs.tolist())))
 
     @classmethod
-    def around(cls, points: Any) -> "BoxWindow":
+    def around(cls, points: ArrayLike) -> "BoxWindow":
         """Estimate the box from n points in it: their range, widened at each end by range / (n − 1).
 
         The range alone is always too small; this is unbiased for uniform points.
@@ -67,10 +77,10 @@ class BoxWindow(Window):
 
     @property
     def volume(self) -> float:
+        """The box's length, area or volume."""
         return math.prod(self.sides) if self.is_box else super().volume
 
-    def contains(self, points: Any) -> Tensor:
-        """Which of the (n, d) points lie in the box. One on the edge counts, up to the rounding of its dtype."""
+    def contains(self, points: ArrayLike) -> Tensor:
         given = as_tensor(points, "points")
         points = as_points(given, "points", self.dim)
         bounds = points.new_tensor(self.bounds)
@@ -106,21 +116,21 @@ class BoxWindow(Window):
         waves = [torch.exp(-1j * torch.outer(line, own)) for line, own in zip(lines, frequencies, strict=True)]
         return contracted((weights * function(points) + 0j).view([len(line) for line in lines]), waves)
 
-    def set_covariance(self, shifts: Tensor) -> Tensor:
+    def _set_covariance(self, shifts: Tensor) -> Tensor:
         if not self.is_box:
-            return super().set_covariance(shifts)
+            return super()._set_covariance(shifts)
         return (shifts.new_tensor(self.sides) - shifts.abs()).clamp_min(0).prod(dim=-1)
 
-    def edge_distance(self, points: Tensor) -> Tensor:
+    def _edge_distance(self, points: Tensor) -> Tensor:
         if not self.is_box:
-            return super().edge_distance(points)
+            return super()._edge_distance(points)
         lower, upper = points.new_tensor(self.bounds).T
         return torch.minimum(points - lower, upper - points).amin(dim=1)
 
-    def sphere_share(self, centers: Tensor, radii: Tensor) -> Tensor:
+    def _sphere_share(self, centers: np.ndarray, radii: np.ndarray) -> np.ndarray:
         if not self.is_box:
-            return super().sphere_share(centers, radii)
-        return radii.new_tensor(share_in_box(as_array(centers), as_array(radii), np.array(self.bounds)))
+            return super()._sphere_share(centers, radii)
+        return share_in_box(centers, radii, np.array(self.bounds))
 
     def settings(self) -> dict[str, Any]:
         return {"bounds": [list(pair) for pair in self.bounds]}

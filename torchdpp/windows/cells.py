@@ -80,7 +80,7 @@ class Cells:
         values: Tensor | None = None,
         function: Function | None = None,
     ) -> tuple[Tensor, Tensor] | None:
-        """As :meth:`Window.fourier_transform`, or None where that must serve.
+        """As `Window.fourier_transform`, or None where that must serve.
 
         The integrand is each cell's value times either exp(slope · offset) or the function.
         """
@@ -224,7 +224,7 @@ class Cells:
 
 @device_entry
 class ExactWindow(Window):
-    """A window with exact :meth:`pieces`, from which its transforms follow."""
+    """A window with exact `pieces`, from which its transforms follow."""
 
     @cached_property
     def _cells(self) -> Cells:

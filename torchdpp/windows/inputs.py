@@ -1,7 +1,7 @@
 """Windows from what users give, and as files hold them."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from typing_extensions import TypeAliasType
@@ -10,14 +10,7 @@ from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.windows.base import Window
 from torchdpp.windows.box import BoxWindow
-from torchdpp.windows.polygon import PolygonWindow, geometry_library, geometry_of, is_geometry
-
-
-class Geometry(Protocol):
-    """A shapely geometry, a GeoDataFrame, or anything else that can describe itself as GeoJSON."""
-
-    @property
-    def __geo_interface__(self) -> Mapping[str, Any]: ...
+from torchdpp.windows.polygon import Geometry, PolygonWindow, geometry_library, geometry_of, is_geometry
 
 
 WindowLike = TypeAliasType("WindowLike", Window | ArrayLike | Geometry | Mapping[str, Any])
@@ -40,7 +33,7 @@ def as_window(value: Any, dim: int | None = None) -> Window:
 
 
 def plain_window(window: Window) -> Any:
-    """As files hold it, and :func:`as_window` reads it."""
+    """As files hold it, and `as_window` reads it."""
     return BoxWindow(window).settings()["bounds"] if window.is_box else window.description()
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import device_entry
 from torchdpp.numerics.inputs import as_tensor
@@ -24,15 +25,20 @@ from torchdpp.windows.shapes import Pixels
 
 @device_entry
 class MaskWindow(ExactWindow):
-    """The pixels of a box that a mask marks, in one to three dimensions.
+    """A window made of pixels, such as a segmented image, in one to three dimensions.
 
     Args:
-        mask: Booleans indexed [x, y], each rising with its index. An image, whose rows run down from the top, is
-            ``image[::-1].T``.
-        bounds: The (lower, upper) pair for each axis, at the outer edges of the outer pixels.
+        mask: Booleans, or ones and zeros, that mark the pixels in the window. They are indexed `[x, y]`, and each
+            coordinate rises with its index. For an image, whose rows run down from the top, pass `image[::-1].T`.
+        bounds: A (lower, upper) pair for each axis, at the outer edges of the outer pixels.
 
     Attributes:
-        mask, bounds: As given, less any margin in which no pixel is marked.
+        mask: The booleans as a NumPy array, without any margin in which no pixel is marked.
+        bounds: The box that this trimmed mask covers.
+
+    Raises:
+        InputError: If the mask marks no pixel, holds other values, or has another number of axes than `bounds`; or if
+            `bounds` is not a box.
 
     Example:
         >>> td.MaskWindow([[True, True], [True, False]], [(0, 2), (0, 4)]).volume
@@ -41,7 +47,7 @@ class MaskWindow(ExactWindow):
 
     kind = "mask"
 
-    def __init__(self, mask: Any, bounds: Any) -> None:
+    def __init__(self, mask: ArrayLike, bounds: ArrayLike | Window) -> None:
         from scipy import ndimage
 
         given, box = as_tensor(mask, "mask").detach().cpu().numpy(), BoxWindow(bounds)
@@ -64,6 +70,7 @@ class MaskWindow(ExactWindow):
 
     @cached_property
     def volume(self) -> float:
+        """The total length, area or volume of the marked pixels."""
         return math.prod(self.sides) * float(self.mask.mean())
 
     @cached_property
@@ -74,8 +81,7 @@ class MaskWindow(ExactWindow):
     def _padded(self) -> np.ndarray:
         return np.pad(self.mask, 1)
 
-    def contains(self, points: Any) -> Tensor:
-        """Which of the (n, d) points lie in a marked pixel. One on its edge counts, up to rounding."""
+    def contains(self, points: ArrayLike) -> Tensor:
         points, slack = self._with_slack(points)
         places, inside = points.detach().cpu().numpy() - self._lower, np.zeros(len(points), dtype=bool)
         ends = [np.floor((places + shift) / self._pixel).clip(-1, self.mask.shape) + 1 for shift in (-slack, slack)]
@@ -132,7 +138,7 @@ class MaskWindow(ExactWindow):
             points[:, axis] += nodes * (upper - lower)[blocks, axis]
         return torch.from_numpy(points), torch.from_numpy(weights)
 
-    def sample(self, count: int, rng: np.random.Generator) -> Tensor:
+    def _uniform(self, count: int, rng: np.random.Generator) -> Tensor:
         lower, upper = self.blocks
         sizes = (upper - lower).prod(axis=1)
         which = rng.choice(len(sizes), count, p=sizes / sizes.sum())

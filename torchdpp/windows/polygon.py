@@ -4,12 +4,14 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import TypeAliasType
 
+from torchdpp.aliases import ArrayLike
 from torchdpp.errors import InputError, missing_extra
 from torchdpp.numerics.devices import device_entry
 from torchdpp.numerics.frames import in_degrees
@@ -26,6 +28,17 @@ _MOST_VERTICES = 32
 # The set covariance is exact for so few edges, or up to this many shifts times edges. Beyond both, it is from so many
 # pixels to a side.
 _FEW_EDGES, _MOST_EXACT, _PIXELS = 128, 4_000_000, 1024
+
+
+class Geometry(Protocol):
+    """A shapely geometry, a GeoDataFrame, or anything else that can describe itself as GeoJSON."""
+
+    @property
+    def __geo_interface__(self) -> Mapping[str, Any]: ...
+
+
+PolygonLike = TypeAliasType("PolygonLike", ArrayLike | Geometry | Mapping[str, Any])
+"""A polygon: its vertices of shape (k, 2), a list of such for several parts, a shapely geometry, or GeoJSON."""
 
 
 def geometry_library() -> Any:
@@ -45,15 +58,23 @@ def is_geometry(value: Any) -> bool:
 
 @device_entry
 class PolygonWindow(ExactWindow):
-    """A polygon, with any holes, in one part or several. It needs the ``geo`` extra.
+    """A window in the plane with straight edges. It may have holes and several parts, and needs the `geo` extra.
+
+    Coordinates are taken as planar. A GeoDataFrame in longitude and latitude gets a warning: project it first.
 
     Args:
-        outer: The vertices (k, 2), in either orientation, or a list of such, one for each part. Or a shapely
-            geometry, GeoJSON, or anything with ``__geo_interface__``. Parts that touch or overlap are joined.
-        holes: The vertices of each hole.
+        outer: The vertices, of shape (k, 2), in order along the edge and in either direction. For several parts, give
+            a list of such arrays; parts that touch or overlap are joined. You can also give a shapely geometry,
+            GeoJSON as a dict, or anything with `__geo_interface__`.
+        holes: A list with the vertices (k, 2) of each hole. By default there are none but those of the geometry.
 
     Attributes:
         geometry: The window as a shapely geometry.
+        bounds: The bounding box, as a (lower, upper) pair for each axis.
+
+    Raises:
+        InputError: If the polygon has no area or crosses itself, if a hole does not lie inside it, or if shapely is not
+            installed.
 
     Example:
         >>> td.PolygonWindow([(0, 0), (4, 0), (0, 4)], holes=[[(1, 1), (2, 1), (1, 2)]]).volume
@@ -62,7 +83,7 @@ class PolygonWindow(ExactWindow):
 
     kind = "polygon"
 
-    def __init__(self, outer: Any, holes: Any = ()) -> None:
+    def __init__(self, outer: PolygonLike, holes: PolygonLike | None = ()) -> None:
         shapely = geometry_library()
         if in_degrees(outer):
             warn_caller(
@@ -98,10 +119,10 @@ class PolygonWindow(ExactWindow):
 
     @cached_property
     def volume(self) -> float:
+        """The polygon's area, without its holes."""
         return float(self._local.area)
 
-    def contains(self, points: Any) -> Tensor:
-        """Which of the (n, 2) points lie in the polygon. One on its edge counts, up to rounding."""
+    def contains(self, points: ArrayLike) -> Tensor:
         shapely, (points, slack) = geometry_library(), self._with_slack(points)
         places = points.detach().cpu().numpy()
         inside, reach = shapely.intersects_xy(self.geometry, places), float(np.linalg.norm(slack))
@@ -155,7 +176,7 @@ class PolygonWindow(ExactWindow):
         points = np.stack([x[column], lower[column] + nodes * heights[column]], axis=1) + self.center
         return torch.from_numpy(points[weights > 0]), torch.from_numpy(weights[weights > 0])
 
-    def sample(self, count: int, rng: np.random.Generator) -> Tensor:
+    def _uniform(self, count: int, rng: np.random.Generator) -> Tensor:
         # Each trapezoid is two triangles, with one of its upright sides each.
         ends = np.concatenate([self._trapezoids, self._trapezoids[..., ::-1]])
         areas = abs(ends[:, 0, 1] - ends[:, 0, 0]) * (ends[:, 2, 0] - ends[:, 1, 0]).clip(0)
@@ -195,10 +216,9 @@ class PolygonWindow(ExactWindow):
     def _shape(self) -> Outline:
         return Outline(_segments(self._local)[0])
 
-    def set_covariance(self, shifts: Tensor) -> Tensor:
-        """Exact, but for many shifts of a polygon with many edges: that is from pixels, to about 0.1% of the area."""
+    def _set_covariance(self, shifts: Tensor) -> Tensor:
         if (edges := len(self._shape.segments)) <= _FEW_EDGES or edges * shifts.numel() <= 2 * _MOST_EXACT:
-            return super().set_covariance(shifts)
+            return super()._set_covariance(shifts)
         steps = as_array(shifts).reshape(-1, 2)
         # Pixels blur the peak at zero. A shift loses at most what the edges sweep, and a short one just that.
         least = self.volume - self._shape.swept_area(steps)

@@ -14,7 +14,7 @@ _SHAPE = math.pi * math.sqrt((0.75 * _WIDTH) ** 2 - 0.8)
 
 
 def transformed(values: Tensor, waves: Sequence[Tensor]) -> Tensor:
-    """:func:`contracted` for real values and complex matrices, without making the values complex."""
+    """`contracted` for real values and complex matrices, without making the values complex."""
     first = torch.tensordot(values, torch.view_as_real(waves[0]), dims=([0], [0]))
     return contracted(torch.view_as_complex(first), waves[1:])
 

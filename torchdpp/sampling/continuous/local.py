@@ -436,8 +436,8 @@ def _decide(
                 factor[u(row1 + size)], factor[u(row2 + size)], factor[u(row2 + size + 1)] = f10, f20, f21
                 factor[u(row3 + size)], factor[u(row3 + size + 1)], factor[u(row3 + size + 2)] = f30, f31, f32
                 for column in range(4):
-                    at, i, c = size + column, (i0, i1, i2, i3)[column], (c0, c1, c2, c3)[column]
-                    inverses[u(at)], solved[u(at)], takes[u(at)] = i, c, c * c * i if at < found else 0.0
+                    at, scale, c = size + column, (i0, i1, i2, i3)[column], (c0, c1, c2, c3)[column]
+                    inverses[u(at)], solved[u(at)], takes[u(at)] = scale, c, c * c * scale if at < found else 0.0
                     share -= takes[u(at)]
                 size, work = min(size + 4, found), work + 5e-8 + 1.2e-8 * size + 2.5e-10 * size * size
                 is_open = 0 < share - mark <= margin(piece_of(near[u(size), 3] if size < found else outer))

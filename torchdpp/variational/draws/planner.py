@@ -17,7 +17,6 @@ from torchdpp.errors import GapError, MemoryLimitError
 from torchdpp.kernels.function import KernelFunction
 from torchdpp.measures.base import Measure
 from torchdpp.measures.continuous import as_continuous
-from torchdpp.measures.gaussian import GaussianMeasure
 from torchdpp.numerics.memory import require_memory
 from torchdpp.sampling.continuous.hermite import HermiteFunctions
 from torchdpp.sampling.continuous.local import MOST_WORK_PER_POINT, SET_UP_WORK
@@ -100,7 +99,7 @@ class Planner:
 
     def _in_order(self) -> Iterator[Callable[[], Iterator[Plan]]]:
         kernel, measure = self.kernel, self.measure
-        is_known = kernel.gaussian is not None and measure.is_product and isinstance(measure, GaussianMeasure)
+        is_known = kernel.gaussian is not None and measure.is_gaussian
         spectral = self.hermite if is_known else self.spectral
         # On a budget, the work decides whether rejection is too slow.
         if rejection_first := self.budget.is_limited or self._rejection_trial[0] <= _FEW_TRIES:
