@@ -12,7 +12,6 @@ from torchdpp.windows.base import Window
 from torchdpp.windows.box import BoxWindow
 from torchdpp.windows.polygon import Geometry, PolygonWindow, geometry_library, geometry_of, is_geometry
 
-
 WindowLike = TypeAliasType("WindowLike", Window | ArrayLike | Geometry | Mapping[str, Any])
 """A region: a `Window`, a box as one (low, high) pair for each axis, a shapely geometry, or GeoJSON as a dict."""
 
