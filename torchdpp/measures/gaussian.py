@@ -42,18 +42,18 @@ class GaussianMeasure(ContinuousMeasure):
     kind = "gaussian"
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, mass: float | Tensor = 1.0) -> None:
-        loc, scale = torch.atleast_1d(as_real(loc, "loc"), as_real(scale, "scale"))
+        center, spread = torch.atleast_1d(as_real(loc, "loc"), as_real(scale, "scale"))
         super().__init__(None, mass)
-        self.to(loc.device)
-        dim = max(len(loc), len(scale))
-        if loc.ndim > 1 or scale.ndim > 1 or not 1 <= dim <= 3 or not {len(loc), len(scale)} <= {1, dim}:
+        self.to(center.device)
+        dim = max(len(center), len(spread))
+        if center.ndim > 1 or spread.ndim > 1 or not 1 <= dim <= 3 or not {len(center), len(spread)} <= {1, dim}:
             raise InputError(
                 "loc and scale must each have one number, or one for each of 1 to 3 axes, "
-                f"not shapes {tuple(loc.shape)} and {tuple(scale.shape)}"
+                f"not shapes {tuple(center.shape)} and {tuple(spread.shape)}"
             )
-        self.loc = nn.Parameter(loc.detach().expand(dim).clone())
+        self.loc = nn.Parameter(center.detach().expand(dim).clone())
         self.log_scale = nn.Parameter(torch.zeros_like(self.loc))
-        self.scale = scale
+        self.scale = spread
 
     @property
     def scale(self) -> Tensor:
