@@ -1,64 +1,70 @@
 defaults:
   - data: features
   - kernel: gaussian
-  - process: null # a stationary model, in place of data.path and the kernel
+  - process: null # a stationary model, such as gaussian; it replaces data.path and the kernel
   - _self_
 
-model: null # a model.pt, in place of data.path and the kernel
-group: null # which of its models, if it has several
+model: null # a model.pt that fit wrote; it replaces data.path and the kernel
+group: null # which group's model to use, if the file has several
 
-# For a saved model of subsets: lists of ids, taken as typed.
-include: null # every draw holds these items
-exclude: null # and none of these
-basket: null # in place of draws, rank the items that could be this basket's next
-top: 10 # how many of them; null for all
+# For a saved model of baskets. Each is a list of ids.
+include: null # every draw has these items
+exclude: null # no draw has these items
+basket: null # do not draw, but rank the items that could come next in this basket
+top: 10 # how many items to rank; null for all
 
-# For a file of features, or a model of subsets.
+# For a file of features, or a saved model of baskets.
 size: null # every draw has this many items
-expected_size: null # or L is rescaled so that they have this many on average
-method: auto # or thinning, sequential, spectral, rejection: the same law, but from a matrix or a factor
+expected_size: null # or the kernel is rescaled so that draws have this many items on average
+method: auto # or thinning, sequential, spectral, rejection; all draw from the same distribution
 
-# For a stationary model, whose method is periodic (the same as auto), padded or border.
-window: null # [[lower, upper], ...], or a window's file; for a saved one, by default that of its fit
+# For a stationary model. Its method is periodic (the same as auto), padded or border.
+window: null # [[lower, upper], ...], or a file with a polygon; for a saved model, by default its fit's window
 
 count: 1 # how many draws
 seed: 0
-tolerance: 1e-6 # the largest total variation between the law of a draw and the model
-memory_limit_gb: 4
-output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
-overwrite: false # move earlier results in output_dir to a subfolder, previous-N
+tolerance: 1e-6 # the most that the probability of any event may be off, where draws are not exact
+memory_limit_gb: 4 # a step that needs more memory is refused
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f} # the folder for the results
+overwrite: false # true moves earlier results in output_dir to a subfolder, previous-N
 
 hydra:
   help:
     app_name: torchdpp sample
     header: |
-      Draw from a saved model, a stationary process, or a kernel over a file with a row of features for each item.
+      Draw random point patterns, or random diverse subsets of items. It writes samples.csv and samples.png.
 
+      From a model that torchdpp fit saved:
         torchdpp sample model=out/model.pt count=10 output_dir=draws
+      Baskets that have tea and milk, or the five likeliest items to join those two:
         torchdpp sample model=shop/model.pt include=tea,milk count=10
         torchdpp sample model=shop/model.pt basket=tea,milk top=5
+      Five diverse rows of a table of features:
         torchdpp sample data.path=items.csv kernel=cosine size=5
+      From a stationary model whose parameters you give:
         torchdpp sample process=gaussian process.intensity=100 process.alpha=0.05 'window=[[0,1],[0,1]]'
-    footer: Hydra's own flags, such as --cfg job and --multirun, are under --hydra-help.
-    # Hydra's own would list every command's groups.
+    footer: For flags such as --multirun and --cfg job, see --hydra-help.
+    # Hydra's own template would list every command's groups.
     template: |
       ${hydra.help.header}
       Main keys, as key=value
-        model                A model.pt that fit wrote; group picks one of several
-        data.path            In place of a model, a table or array with a row of features for each item
-        count                How many draws
-        size, expected_size  The items in every draw, or on average
-        include, exclude     Ids that every draw holds, or lacks
-        basket, top          In place of draws, rank the top candidates for this basket's next item
-        window               [[lower,upper],...] or a file: where to draw a stationary process
-        output_dir           Where to write; overwrite=true moves earlier results aside
+        model          A model.pt that fit wrote; if it has several models, choose one with group
+        data.path      In place of a model, a table or array with a row of features for each item
+        count          How many draws
+        size           How many items every draw has
+        expected_size  How many items a draw has on average
+        include        Ids that every draw has
+        exclude        Ids that no draw has
+        basket, top    Do not draw, but rank the top candidates for this basket's next item
+        window         Where to draw a stationary model: [[lower,upper],...], or a file with a polygon
+        output_dir     The folder for the results; overwrite=true moves earlier results aside
 
       Groups, as group=option
         data: features
         kernel: cosine, gaussian, linear, matern, rational_quadratic
         process: bessel, cauchy, circular, gaussian, generalized_gamma, matern, power_exponential
 
-      All keys, under the options now chosen
+      All keys, with their present values (docs/commands.md explains each)
 
       $CONFIG
       ${hydra.help.footer}

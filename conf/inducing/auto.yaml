@@ -1,4 +1,4 @@
-points: auto # the cheapest that applies: the grid, Fourier features, or free points
-refine: true
-max_inducing: null
-block_size: null # subsets: tighten the upper bound with blocks of this many nearby items
+points: auto # the cheapest solver that applies: a grid, Fourier features, or free points
+refine: true # add inducing points or features until the gap is met
+max_inducing: null # the limit on refinement; by default the solver's own
+block_size: null # for baskets: tighten the upper bound with blocks of this many nearby items

@@ -1,3 +1,3 @@
-points: exact # subsets: the determinant itself, which auto takes for up to 2,000 items
+points: exact # for baskets: compute the determinant exactly, as auto does for up to 2,000 items
 refine: false
 max_inducing: null

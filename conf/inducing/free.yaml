@@ -1,4 +1,4 @@
-points: 100 # a count, or a list of coordinates
-refine: true
-max_inducing: null
-block_size: null # subsets: tighten the upper bound with blocks of this many nearby items
+points: 100 # how many inducing points to optimize, or a list of their coordinates
+refine: true # add inducing points or features until the gap is met
+max_inducing: null # the limit on refinement; by default the solver's own
+block_size: null # for baskets: tighten the upper bound with blocks of this many nearby items

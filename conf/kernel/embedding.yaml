@@ -1,4 +1,4 @@
-name: embedding # subsets: a kernel on what a small network makes of the features
+name: embedding # for baskets: a small network embeds the features, and the base kernel compares the embeddings
 hidden: [16] # the widths of its hidden layers
 dim: 2 # the length of an embedding
 activation: tanh # or relu, gelu, silu

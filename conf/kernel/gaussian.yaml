@@ -1,3 +1,3 @@
 _target_: gpytorch.kernels.RBFKernel
-anisotropic: false # a lengthscale for each axis
-lengthscale: null
+anisotropic: false # true gives each axis its own lengthscale
+lengthscale: null # the distance over which repulsion fades; a value holds it fixed

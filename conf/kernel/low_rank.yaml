@@ -1,3 +1,3 @@
-name: low_rank # subsets: a free embedding for each item, which needs no features
-rank: null # 30, or the size of the largest basket if that is more
-components: 1 # more make a mixture of that many such models
+name: low_rank # for baskets: learn an embedding for each item; no features are needed
+rank: null # the length of an embedding; by default 30, or the largest basket's size if that is more
+components: 1 # above 1, fit a mixture of this many models

@@ -1,5 +1,5 @@
-name: nonsymmetric # subsets: free embeddings under which items can attract as well as repel
-rank: 10 # of the symmetric part, which repels
-skew_rank: 30 # of the skew part, which attracts
-never_empty: null # condition on a basket having an item; by default, if every basket of the file has one
-components: 1 # more make a mixture of that many such models
+name: nonsymmetric # for baskets: learn embeddings under which items can attract as well as repel
+rank: 10 # the rank of the part that repels
+skew_rank: 30 # the rank of the part that attracts
+never_empty: null # true rules out empty baskets; by default true if the file has none
+components: 1 # above 1, fit a mixture of this many models

@@ -1,3 +1,3 @@
-name: counting # subsets
-quality: none # or item, a number for each; or features, a function of them
+name: counting # for baskets
+quality: none # item learns each item's popularity; features learns it as a function of the features
 hidden: [] # the widths of that function's hidden layers; with none it is log-linear

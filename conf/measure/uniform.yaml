@@ -1,2 +1,2 @@
-name: uniform
-mass: null
+name: uniform # the same density everywhere in the window
+mass: null # the higher it is, the more points; a value holds it fixed

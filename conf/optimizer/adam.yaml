@@ -1,4 +1,4 @@
 name: adam
-schedule: joint # or alternating, between the parameters and free inducing points
+schedule: joint # or alternating, which updates the parameters and free inducing points in turn
 learning_rate: 0.05
-batch_size: null # all patterns at once
+batch_size: null # patterns or baskets in each step; by default all

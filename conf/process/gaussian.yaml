@@ -1,4 +1,4 @@
 # In a fit, a parameter that is given a value is held fixed.
 family: gaussian
-intensity: null # fit: by default the points over the volume; mle maximizes over it; each gives every pattern its own
-alpha: null # sample: max is the largest at which the process exists
+intensity: null # points per unit volume; a fit also takes mle, or each to give every pattern its own
+alpha: null # the scale of repulsion; max is the largest value at which the process exists

@@ -24,11 +24,12 @@ from torchdpp.errors import InputError
 from torchdpp.signals import exit_on_sigterm
 
 _COMMANDS = {
-    "fit": "Fit a model to point patterns or subsets; with no overrides, to the shipped caveolae",
-    "sample": "Draw from a saved model, or from a kernel over a file of features",
+    "fit": "Fit a model to point patterns or baskets",
+    "sample": "Draw random patterns or subsets, from a saved model or a table of features",
     "select": "Pick diverse rows from a table or array of features",
-    "posterior": "Draw a model's parameters from their posterior, by exact MCMC",
+    "posterior": "Draw a model's parameters from their posterior, to see how certain they are",
 }
+_ADVICE = "torchdpp COMMAND --help shows examples and keys. To try it on example data, run: torchdpp fit"
 # Hydra is to leave no folders or logs of its own. These are overrides so that they hold under any config.
 _HYDRA = (
     "hydra.run.dir=.",
@@ -50,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if command in ("-h", "--help"):
         listing = "".join(f"  {name:11}{summary}\n" for name, summary in _COMMANDS.items())
-        print(f"usage: torchdpp COMMAND [key=value ...]\n\n{listing}\ntorchdpp COMMAND --help lists its keys.")
+        print(f"usage: torchdpp COMMAND [key=value ...]\n\n{listing}\n{_ADVICE}")
         return 0
     if command == "--version":
         print(f"torchdpp {torchdpp.__version__}")
