@@ -10,7 +10,6 @@ from oracles import shared_file
 
 import torchdpp as td
 from torchdpp.cli.main import main
-from torchdpp.plots.subsets import plot_subset_fit
 
 IDS = ["tea", "milk", "007", "jam", "bread"]
 MASKS = np.asarray(all_masks(5)).astype(bool)
@@ -85,7 +84,7 @@ def test_held_out_baskets_choose_nothing(model, capsys):
 def test_the_report_has_the_models_own_lifts_and_the_note_on_attraction():
     model = td.LowRankDPP(IDS, 5)
     result = td.fit(model, [*TRAIN, *200 * [[]]], early_stopping=True, patience=1)
-    figure = plot_subset_fit(result, "")
+    figure = td.plot_fit(result)
     (axes,) = (axes for axes in figure.axes if "attract most" in axes.get_title())
     pair = axes.get_yticklabels()[0].get_text().split()[:3:2]
     both = result.model.pair_probabilities(pair).detach()

@@ -1,5 +1,6 @@
 """Classes that a config names by ``_target_``."""
 
+import importlib
 import sys
 from pathlib import Path
 
@@ -148,6 +149,18 @@ def test_a_measure_in_a_window_of_ones_own(capsys):
     assert main([*command, *own]) == 0
     drawn = np.loadtxt("draws/samples.csv", delimiter=",", skiprows=1)[:, 1]
     assert len(drawn) > 50 and (abs(drawn - 0.5) >= 0.1).all()
+
+
+def test_a_saved_family_is_sampled_in_a_window_of_ones_own(capsys):
+    model = td.spatial.GaussianDPP(10, 0.02, dim=1)
+    model.window = importlib.import_module("own").Ends(0.4)
+    td.save(model, "family.pt")
+    forget_the_classes()
+    command = ["sample", "model=family.pt", "+data.window._target_=own.Ends", "count=5", "output_dir=draws"]
+    assert main([*command, "data.label=name"]) == 2 and "data.label applies" in capsys.readouterr().err
+    assert main(command) == 0
+    drawn = np.loadtxt("draws/samples.csv", delimiter=",", skiprows=1)[:, 1]
+    assert len(drawn) > 20 and (abs(drawn - 0.5) >= 0.1).all()
 
 
 def test_a_solver_of_ones_own(capsys):

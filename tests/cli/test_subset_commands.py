@@ -12,7 +12,6 @@ from oracles import gram, rbf, shared_file
 import torchdpp as td
 from torchdpp.cli.config.arguments import prepare_arguments
 from torchdpp.cli.main import main
-from torchdpp.plots.subsets import _marginals
 
 IDS = ["007", "7", "null", "=1+1", "thé vert", "1e3"]
 PLACES = np.array([[0.0, 0.0], [0.3, 0.1], [1.0, 1.2], [1.2, 1.0], [2.5, 0.2], [0.2, 2.4]])
@@ -114,10 +113,9 @@ def test_items_seen_only_in_held_out_baskets(capsys):
 def test_the_report_shows_the_models_own_marginals(low_rank):
     model = td.LowRankDPP(6, 3) if low_rank else td.load("model.pt")
     law = np.asarray(ensemble_law((model.embeddings @ model.embeddings.T).detach().numpy() if low_rank else L))
-    with torch.no_grad():
-        marginal, sizes = _marginals(model, torch.tensor([3, 0]))
-    assert float(marginal[0, 0]) == pytest.approx(law[MASKS[:, 3]].sum())
-    assert float(marginal.det()) == pytest.approx(law[MASKS[:, 3] & MASKS[:, 0]].sum())
+    pairs, sizes, _ = model.overview(torch.tensor([3, 0]))
+    assert float(pairs[0, 0]) == pytest.approx(law[MASKS[:, 3]].sum())
+    assert float(pairs[0, 1]) == pytest.approx(law[MASKS[:, 3] & MASKS[:, 0]].sum())
     assert sizes == pytest.approx(np.bincount(MASKS.sum(axis=1), law)[: len(sizes)])
 
 
@@ -226,12 +224,15 @@ def test_the_next_item_is_ranked_by_its_determinant(capsys):
         ("model=model.pt top=3", "top applies to the ranking"),
         ("model=low.pt include=0,1,2", "more than the model's rank of 2"),
         ("model=low.pt basket=0,1", "none can follow"),
+        ("model=low.pt basket=0,1,2", "has 3 items and the model has rank 2"),
+        ("model=twins.pt basket=0,1", "has probability zero"),
         ("model=low.pt exclude=a", "by index from 0 to 3"),
         ("data.path=items.csv include=7", "include applies to a saved model of subsets"),
     ],
 )
 def test_bad_queries_are_one_line_and_leave_nothing(overrides, message, capsys):
     td.save(td.LowRankDPP(4, 2), "low.pt")
+    td.save(td.VariationalDPP(rbf(1.0), td.CountingMeasure([0.0, 0.0, 1.0]), "exact"), "twins.pt")
     assert main(["sample", "output_dir=out", *overrides.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and not Path("out").exists()

@@ -111,7 +111,7 @@ def _block_of(fit: FitResult | SpatialFit) -> _Block:
     if not isinstance(fit, FitResult):
         raise InputError(f"result must be what td.fit or a spatial model's fit returns, not {type(fit).__name__}")
     measure = fit.model.measure
-    dim = measure.dim if fit.model._has_solver else None
+    dim = measure.dim if fit.model.has_coordinates else None
     return _Block(partial(_draw_variational, fit), 13 if measure.is_finite else 16.5, dim)
 
 

@@ -1,7 +1,6 @@
 """Pictures of items that have names: the report on a fit, and draws."""
 
 from collections.abc import Sequence
-from functools import reduce
 from itertools import chain
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
@@ -14,15 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchdpp.baskets.model import BasketModel
 from torchdpp.evaluation.baselines import scores_to_beat
 from torchdpp.evaluation.pairs import Pair, independent_share, strongest_pairs
 from torchdpp.evaluation.ranking import Ranking, next_item_ranking
-from torchdpp.measures.counting import as_counting
+from torchdpp.measures.counting import CountingMeasure, as_counting
 from torchdpp.plots.text import plain, shortened
-from torchdpp.sampling.randomness import torch_generator
 from torchdpp.variational.model import VariationalDPP, kernel_function
-from torchdpp.variational.solvers.exact import weighted_gram
 
 if TYPE_CHECKING:
     # Importing it loads Lightning, which drawing samples has no need of.
@@ -33,11 +29,6 @@ _MOST_PAIRS = 10
 _MOST_BARS = 40
 _MOST_LIFT = 4.0
 _LIFT = "times as often together as if independent"
-# A draw passes over all items, so a large catalogue gets fewer.
-_MOST_DRAWS, _DRAWN_ITEMS = 4000, 400_000
-_CHUNK_ROWS = 2**15
-# Beyond this, the exact marginals of a kernel with no low rank would take longer than a picture is worth.
-_MOST_DENSE = 2048
 _OBSERVED, _MODEL = "0.75", "tab:blue"
 
 
@@ -46,7 +37,7 @@ def plot_subset_fit(result: "FitResult", title: str, ranking: Ranking | None = N
     """The report on any model of subsets. The ranking of its validation baskets is computed, unless it is given."""
     model: Any = result.model
     baskets, held_out, measure = result.realizations, result.validation_realizations, as_counting(model.measure)
-    ids = list(map(str, range(measure.count))) if measure.ids is None else measure.ids
+    ids = item_names(measure)
     if ranking is None and any(len(basket) > 1 for basket in held_out):
         ranking = next_item_ranking(model, [*baskets, *result.tuning_realizations], held_out)
     figure = Figure(figsize=(13, 13), dpi=110, layout="constrained")
@@ -60,12 +51,12 @@ def plot_subset_fit(result: "FitResult", title: str, ranking: Ranking | None = N
         _draw_ranking(ranks[0], ranking)
     top, pairs = _draw_frequent(items, baskets, ids, "baskets"), strongest_pairs(baskets, _MOST_PAIRS)
     named = list(dict.fromkeys([*top.tolist(), *(item for pair in chain(*pairs) for item in pair[:2])]))
-    both, size_law = _pairs_and_sizes(model, torch.tensor(named, device=measure.features.device))
+    both, size_law, is_drawn = model.overview(torch.tensor(named, device=measure.features.device))
 
     edges = _draw_sizes(sizes, baskets, "baskets")
     if size_law is not None:
         shares, _ = np.histogram(np.arange(len(size_law)), edges, weights=size_law)
-        label = "the model's draws" if isinstance(model, BasketModel) else "model"
+        label = "the model's draws" if is_drawn else "model"
         sizes.plot((edges[1:] + edges[:-1]) / 2, shares, "o-", color=_MODEL, markersize=4, label=label)
     else:
         expected = model.expected_size()
@@ -100,43 +91,9 @@ def draw_named_subsets(ids: Sequence[str], draws: Sequence[Tensor]) -> Figure:
     return figure
 
 
-def _pairs_and_sizes(model: Any, items: Tensor) -> tuple[Tensor | None, np.ndarray | None]:
-    """The probability of each two of some items, with each one's on the diagonal, and the law of the size, if cheap."""
-    if isinstance(model, BasketModel):
-        if (count := min(_MOST_DRAWS, _DRAWN_ITEMS // model.measure.count)) < _MOST_DRAWS // 10:
-            return model.pair_probabilities(items).cpu(), None
-        sizes = list(map(len, model.sample_indices(count, generator=torch_generator(0))))
-        return model.pair_probabilities(items).cpu(), np.bincount(sizes) / count
-    marginal, size_law = _marginals(model, items)
-    if marginal is None:
-        return None, None
-    chances = marginal.diagonal()
-    return (chances.outer(chances) - marginal.square()).clamp_min(0).diagonal_scatter(chances), size_law
-
-
-def _marginals(model: VariationalDPP, items: Tensor) -> tuple[Tensor, np.ndarray] | tuple[None, None]:
-    """The marginal kernel K on some items, and the law of the size, where they are cheap.
-
-    An ``LEnsemble`` would hold the features and the eigenvectors of the whole catalog; this holds a chunk at a time.
-    """
-    kernel, measure = kernel_function(model), model.measure
-    measure = as_counting(measure)
-    if kernel.rank is not None and kernel.rank <= _MOST_DENSE:
-
-        def rows(which: Tensor | slice) -> Tensor:
-            offsets, weights = measure.nodes(which)
-            return kernel.linear_features(offsets) * weights.sqrt()[:, None]
-
-        parts = (rows(slice(at, at + _CHUNK_ROWS)) for at in range(0, measure.count, _CHUNK_ROWS))
-        values, vectors = torch.linalg.eigh(sum(part.mT @ part for part in parts))
-        factor = rows(items) @ vectors / (1 + values.clamp_min_(0)).sqrt()
-    elif measure.count <= _MOST_DENSE:
-        values, vectors = torch.linalg.eigh(weighted_gram(kernel, measure.nodes()))
-        factor = vectors[items] * (values.clamp_min_(0) / (1 + values)).sqrt()
-    else:
-        return None, None
-    coins = ([1 - chance, chance] for chance in (values / (1 + values)).tolist())
-    return (factor @ factor.mT).cpu(), reduce(np.convolve, coins, np.ones(1))
+def item_names(measure: CountingMeasure) -> Sequence[str]:
+    """The ids, or for a model that has none, the indices as text."""
+    return list(map(str, range(measure.count))) if measure.ids is None else measure.ids
 
 
 def _draw_curves(axes: Axes, result: "FitResult") -> None:

@@ -10,7 +10,7 @@ from torchdpp.cli.config.kernels import build_kernel
 from torchdpp.cli.config.settings import notes_on_unread, overridden, without
 from torchdpp.errors import GapError, InputError, MemoryLimitError
 from torchdpp.finite.base import FiniteDPP
-from torchdpp.finite.distributions import FixedSizeDPP, LEnsemble
+from torchdpp.finite.distributions import LEnsemble
 from torchdpp.kernels.lengthscale import default_lengthscale
 from torchdpp.nn.similarity import unit_rows
 from torchdpp.numerics.inputs import one_of, positive_number, whole_number
@@ -33,7 +33,7 @@ def build_dpp(
     else:
         module, notes = kernel_for_features(kernel, features, target)
         ensemble = LEnsemble.from_kernel(module, features, None if quality is None else quality.log(), tolerance)
-    notes += notes_on_tolerance(ensemble, mean)
+    notes += notes_on_tolerance(ensemble.tolerance, mean)
     try:
         if wanted is not None:
             return ensemble.with_size(wanted), notes
@@ -46,11 +46,11 @@ def build_dpp(
         raise InputError(f"{error}; ask for fewer items, or try {remedy}") from None
 
 
-def notes_on_tolerance(dpp: LEnsemble | FixedSizeDPP, expected_size: float | None) -> list[str]:
+def notes_on_tolerance(tolerance: float, expected_size: float | None) -> list[str]:
     """A sentence on how near the draws are to the DPP, unless they are exact."""
-    if not dpp.tolerance:
+    if not tolerance:
         return []
-    note = f"On this many items, a draw is not exact: its law is within a total variation of {dpp.tolerance:g}."
+    note = f"On this many items, a draw is not exact: its law is within a total variation of {tolerance:g}."
     return [note if expected_size is None else f"{note} The mean size is met to about 1%."]
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from torchdpp.baskets.mixture import MixtureDPP
 from torchdpp.cli.config.models import family_of, process_of, trend_of
 from torchdpp.cli.config.settings import amended, refuse_given
 from torchdpp.cli.fit.command import prepare
@@ -12,7 +11,6 @@ from torchdpp.data import PatternGroup
 from torchdpp.errors import InputError
 from torchdpp.mcmc.stationary import starting_model
 from torchdpp.numerics.inputs import positive_number
-from torchdpp.variational.low_rank import LowRankDPP
 
 # The models are built as for a fit, but the chains choose their own inducing points.
 _AS_FOR_A_FIT = {
@@ -49,7 +47,7 @@ def _variational(settings: dict[str, Any]) -> tuple[list[Subject], list[str]]:
         )
     job, found = prepare(amended(settings, _AS_FOR_A_FIT), one_window="a posterior"), []
     for index, task in enumerate(job.tasks):
-        if isinstance(task.model, LowRankDPP | MixtureDPP):
+        if not task.model.has_coordinates:
             raise InputError("low-rank embeddings are too many to sample; give data.features, and a kernel over them")
         rows = job.window_rows(index)
         if task.model.inducing.kind == "free" and not task.model.measure.is_finite:

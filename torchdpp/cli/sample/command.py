@@ -8,13 +8,19 @@ from typing import Any
 from torch import Generator, Tensor
 
 import torchdpp as td
-from torchdpp.baskets.model import BasketModel
 from torchdpp.cli import outputs
 from torchdpp.cli.config.ensembles import build_dpp
 from torchdpp.cli.config.models import family_of, process_of
-from torchdpp.cli.config.settings import built_if_named, generator_of, reader_options, refuse_changed, refuse_given
-from torchdpp.cli.sample.saved import AS_IT_IS, load_model
-from torchdpp.cli.sample.subsets import item_names, rank_next, subset_draws
+from torchdpp.cli.config.settings import (
+    built_if_named,
+    generator_of,
+    names_class,
+    reader_options,
+    refuse_changed,
+    refuse_given,
+)
+from torchdpp.cli.sample.saved import load_model
+from torchdpp.cli.sample.subsets import rank_next, subset_draws
 from torchdpp.cli.tables import write_patterns, write_subsets
 from torchdpp.data.features import Features, read_features
 from torchdpp.data.patterns.windows import is_path, read_window
@@ -25,8 +31,9 @@ from torchdpp.measures.counting import as_counting
 from torchdpp.numerics.inputs import one_of, whole_number
 from torchdpp.numerics.memory import require_memory
 from torchdpp.plots.samples import draw_patterns, draw_subsets
-from torchdpp.plots.subsets import draw_named_subsets
+from torchdpp.plots.subsets import draw_named_subsets, item_names
 from torchdpp.plots.text import counted
+from torchdpp.point_process.subsets import SubsetModel
 from torchdpp.sampling.tolerance import checked_tolerance
 from torchdpp.spatial import StationaryDPP, simulation
 from torchdpp.spatial.trend import TrendDPP
@@ -50,30 +57,20 @@ def run(settings: dict[str, Any]) -> None:
     require_memory(64 * count, f"{count:,} draws")
     with outputs.job_locked(settings) as folder, outputs.claimed(folder, _PRODUCTS, settings):
         model = _model(settings)
-        if isinstance(model, StationaryDPP | TrendDPP):
-            _write_points(folder, *_from_process(model, settings, count, tolerance, generator))
-        elif model is None:
+        if model is None:
             _refuse_unused(settings, saved=False, subsets=False)
             _write_items(folder, *_from_features(settings, count, tolerance, generator))
-        elif isinstance(model, td.VariationalDPP) and not model.measure.is_finite:
+        elif not isinstance(model, SubsetModel):
+            _write_points(folder, *_from_process(model, settings, count, tolerance, generator))
+        elif not model.measure.is_finite:
             _refuse_unused(settings, saved=True, subsets=False)
-            _write_points(folder, model.sample_points(count, tolerance, generator), model.measure)
+            _write_points(folder, model.simulate(count, generator=generator, tolerance=tolerance), model.measure)
         else:
             _refuse_unused(settings, saved=True, subsets=True)
-            if isinstance(model, BasketModel):
-                refuse_changed(settings, "sample", ["data", "kernel"], AS_IT_IS)
-            measure = as_counting(model.measure)
             if _ranks(settings):
-                print(rank_next(model, measure, settings, folder / "next_items.csv"))
+                print(rank_next(model, settings, folder / "next_items.csv"))
             else:
-                items = _with_axis_names(Features(measure.features.detach(), ()))
-                if measure.ids is not None or isinstance(model, td.LowRankDPP | BasketModel):
-                    items = Features(items.values[:, :0], (), "item", item_names(measure))
-                _write_items(
-                    folder,
-                    subset_draws(model, measure, settings, count, tolerance=tolerance, generator=generator),
-                    items,
-                )
+                _write_items(folder, subset_draws(model, settings, count, tolerance, generator), _items_of(model))
     print(f"Wrote {'next_items.csv' if _ranks(settings) else 'samples.csv, samples.png'} and config.yaml to {folder}")
 
 
@@ -81,7 +78,7 @@ def _ranks(settings: dict[str, Any]) -> bool:
     return settings.get("basket") is not None
 
 
-def _model(settings: dict[str, Any]) -> td.VariationalDPP | BasketModel | StationaryDPP | TrendDPP | None:
+def _model(settings: dict[str, Any]) -> SubsetModel | StationaryDPP | TrendDPP | None:
     group = None if settings["group"] is None else str(settings["group"])
     if settings["model"] is not None:
         return load_model(as_path(settings["model"], "model"), group, settings)
@@ -126,7 +123,9 @@ def _refuse_unused(settings: dict[str, Any], saved: bool, subsets: bool) -> None
 def _from_process(
     model: StationaryDPP | TrendDPP, settings: dict[str, Any], count: int, tolerance: float, generator: Generator
 ) -> tuple[list[Tensor], Measure]:
-    unused = ("data", "kernel", *_ITEM_KEYS, "top", "size", "expected_size")
+    # A saved model's window may be of a class that `data.window` names. `load_model` has checked the rest of `data`.
+    names_window = settings["model"] is not None and names_class(settings["data"].get("window"))
+    unused = (*["data"] * (not names_window), "kernel", *_ITEM_KEYS, "top", "size", "expected_size")
     refuse_given(
         settings, "sample", unused, "does not apply to a stationary model, which takes window, method and tolerance"
     )
@@ -153,6 +152,15 @@ def _from_features(
     dpp, notes = build_dpp(settings, items.values, tolerance)
     outputs.print_notes(notes)
     return dpp.sample_indices(count, method=method, generator=generator), items
+
+
+def _items_of(model: SubsetModel) -> Features:
+    """A saved model's items go by their names, or else by their coordinates."""
+    measure = as_counting(model.measure)
+    features = measure.features.detach()
+    if measure.ids is None and model.has_coordinates:
+        return _with_axis_names(Features(features, ()))
+    return Features(features[:, :0], (), "item", item_names(measure))
 
 
 def _with_axis_names(items: Features) -> Features:

@@ -14,7 +14,7 @@ from torchdpp.sampling.randomness import torch_generator
 from torchdpp.storage.files import read_archive, reading
 from torchdpp.storage.models import load, saved_dim
 
-AS_IT_IS = "applies to a file of features; a saved model is sampled as it is"
+_AS_IT_IS = "applies to a file of features; a saved model is sampled as it is"
 
 
 def load_model(path: Path, group: str | None, settings: dict[str, Any]) -> Any:
@@ -26,17 +26,15 @@ def load_model(path: Path, group: str | None, settings: dict[str, Any]) -> Any:
             imported(part, key)
             print_notes([] if key == "window" else notes_on_unread(part, key, ["_target_"]))
     contents = read_archive(path)
+    refuse_changed(
+        {"data": without(data, "window") if names_class(data.get("window")) else data}, "sample", ["data"], _AS_IT_IS
+    )
     with reading(path):
         entry: Any = next((entry for entry in contents["models"] if group in (None, entry["group"])), {})
-        if "kernel" not in entry:
-            return load(path, group=group)
-        state, own = entry["state_dict"], entry["kernel"].get("name")
-    refuse_changed(
-        {"data": without(data, "window") if names_class(data.get("window")) else data}, "sample", ["data"], AS_IT_IS
-    )
+        state, own = (entry["state_dict"], entry["kernel"].get("name")) if "kernel" in entry else ({}, None)
     is_named = section.get("_target_", default["_target_"]) != default["_target_"] or section.get("name") == "embedding"
-    if not is_named and (own is None or section == default):
-        refuse_changed(settings, "sample", ["kernel"], AS_IT_IS)
+    if "kernel" not in entry or (not is_named and (own is None or section == default)):
+        refuse_changed(settings, "sample", ["kernel"], _AS_IT_IS)
         if own is not None:
             raise InputError(f"{path} cannot describe its kernel, a {own}; repeat the fit's kernel._target_=...")
         return load(path, group=group)

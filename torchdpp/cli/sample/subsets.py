@@ -1,13 +1,11 @@
 """What ``torchdpp sample`` asks of a saved model of subsets: draws, given some items, and a basket's next item."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdpp.baskets.model import BasketModel
 from torchdpp.cli.config.ensembles import notes_on_tolerance, wanted_size
 from torchdpp.cli.outputs import print_notes
 from torchdpp.cli.tables import inert, write_rows
@@ -16,59 +14,35 @@ from torchdpp.errors import InputError
 from torchdpp.finite.samplers import METHODS
 from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.inputs import one_of, whole_number
-from torchdpp.variational.conditioning import conditional_dpp, require_possible, sample_conditional
-from torchdpp.variational.model import VariationalDPP
+from torchdpp.plots.subsets import item_names
+from torchdpp.point_process.subsets import SubsetModel
+from torchdpp.variational.conditioning import conditional_draws
 
 _MOST_PRINTED = 20
 
 
-def item_names(measure: CountingMeasure) -> Sequence[str]:
-    """The ids, or for a model that has none, the indices as text."""
-    return list(map(str, range(measure.count))) if measure.ids is None else measure.ids
-
-
 def subset_draws(
-    model: VariationalDPP | BasketModel,
-    measure: CountingMeasure,
-    settings: dict[str, Any],
-    count: int,
-    tolerance: float,
-    generator: torch.Generator,
+    model: SubsetModel, settings: dict[str, Any], count: int, tolerance: float, generator: torch.Generator
 ) -> list[Tensor]:
     """Draws that hold ``include`` and lack ``exclude``."""
-    (include, exclude), (size, mean) = _apart(measure, settings, "include"), wanted_size(settings)
+    (include, exclude), (size, mean) = _apart(model.measure, settings, "include"), wanted_size(settings)
     method = one_of(settings["method"], "method", METHODS)
-    if isinstance(model, BasketModel):
-        return sample_conditional(
-            model,
-            count,
-            include=include,
-            exclude=exclude,
-            size=size,
-            expected_size=mean,
-            method=method,
-            generator=generator,
-        )
-    dpp = conditional_dpp(model, include, exclude, size, mean, tolerance)
-    print_notes(notes_on_tolerance(dpp, mean))
-    return dpp.sample_indices(count, method=method, generator=generator)
+    draws, reached = conditional_draws(model, count, include, exclude, size, mean, tolerance, method, generator)
+    print_notes(notes_on_tolerance(reached, mean))
+    return draws
 
 
 @torch.no_grad()
-def rank_next(
-    model: VariationalDPP | BasketModel, measure: CountingMeasure, settings: dict[str, Any], path: Path
-) -> str:
+def rank_next(model: SubsetModel, settings: dict[str, Any], path: Path) -> str:
     """Write the likeliest items to complete the basket, and return the lines to print."""
-    basket, exclude = _apart(measure, settings, "basket")
+    basket, exclude = _apart(model.measure, settings, "basket")
     top = None if settings.get("top") is None else whole_number(settings["top"], "top")
-    if isinstance(model, VariationalDPP):
-        require_possible(model, torch.tensor(basket, dtype=torch.int64), "basket")
     scores = model.next_item_log_prob(basket)
     scores[exclude] = -torch.inf
     if not (possible := int(scores.isfinite().sum())):
         raise InputError("exclude leaves no item that could follow this basket")
     order = scores.argsort(descending=True, stable=True)[:possible][:top]
-    names, chances = item_names(measure), scores.softmax(dim=0)[order].tolist()
+    names, chances = item_names(model.measure), scores.softmax(dim=0)[order].tolist()
     ranked = list(enumerate(zip(order.tolist(), chances, strict=True), start=1))
     rows = ([place, item, inert(names[item]), chance] for place, (item, chance) in ranked)
     write_rows(path, ["rank", "index", "item", "probability"], rows)
