@@ -35,7 +35,7 @@ class _Handler:
 
 @contextmanager
 def exit_on_sigterm() -> Iterator[None]:
-    """Within this block SIGTERM raises :class:`Terminated`, after calling the program's own handler if it has one.
+    """Within this block SIGTERM raises `Terminated`, after calling the program's own handler if it has one.
 
     Blocks may be nested: the outermost prints the message and restores the handler. An error in the saving
     joins the message. Off the main thread, or where the signal is ignored, this does nothing.

@@ -241,7 +241,7 @@ _CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
 
 
 def describe_prior(prior: Distribution) -> dict[str, Any] | None:
-    """Plain data from which :func:`build_prior` makes the same distribution; None for one of another kind."""
+    """Plain data from which `build_prior` makes the same distribution; None for one of another kind."""
     try:
         return _describe(prior)
     except KeyError:

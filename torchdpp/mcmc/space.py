@@ -61,7 +61,7 @@ class SampledSpace:
         return np.array(values), log_slopes
 
     def position(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of :meth:`values`."""
+        """The inverse of `values`."""
         return np.array(list(map(_unconstrain, values.tolist(), self._lower, self._upper)))
 
     def inside(self, values: np.ndarray) -> np.ndarray:

@@ -64,10 +64,11 @@ def plot_fit(
         >>> [axes.get_title() for axes in figure.axes[:3:2]]
         ['6 points', 'L(r) − r: 95% global envelope']
     """
-    if (dim := _block_of(result).dim) is None:
-        return plot_subset_fit(result, type(result.model).__name__ if title is None else title)
-    if labels is not None and len(labels) != dim:
-        raise InputError(f"labels must name all {dim} coordinates, not {len(labels)}")
+    block = _block_of(result)
+    if block.of_baskets is not None:
+        return plot_subset_fit(block.of_baskets, type(result.model).__name__ if title is None else title)
+    if labels is not None and len(labels) != block.dim:
+        raise InputError(f"labels must name all {block.dim} coordinates, not {len(labels)}")
     return draw_report([(result, title, labels or "xyz")], seed=seed)
 
 
@@ -98,11 +99,12 @@ def draw_report(
 
 
 class _Block(NamedTuple):
-    """How one fit is shown. `draw` returns the headline's parts, and `dim` is None if there are no coordinates."""
+    """How one fit is shown. `draw` returns the headline's parts. Items with no coordinates get `of_baskets`."""
 
     draw: Callable[[SubFigure, Check, Sequence[str]], list[str]]
     width: float
-    dim: int | None
+    dim: int
+    of_baskets: FitResult | None = None
 
 
 def _block_of(fit: FitResult | SpatialFit) -> _Block:
@@ -110,9 +112,8 @@ def _block_of(fit: FitResult | SpatialFit) -> _Block:
         return _Block(partial(_draw_family, fit), 13, fit.window.dim)
     if not isinstance(fit, FitResult):
         raise InputError(f"result must be what td.fit or a spatial model's fit returns, not {type(fit).__name__}")
-    measure = fit.model.measure
-    dim = measure.dim if fit.model.has_coordinates else None
-    return _Block(partial(_draw_variational, fit), 13 if measure.is_finite else 16.5, dim)
+    measure, of_baskets = fit.model.measure, None if fit.model.has_coordinates else fit
+    return _Block(partial(_draw_variational, fit), 13 if measure.is_finite else 16.5, measure.dim, of_baskets)
 
 
 def _draw_variational(result: FitResult, row: SubFigure, check: Check, labels: Sequence[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from matplotlib.figure import Figure
@@ -33,6 +33,7 @@ from torchdpp.spatial.families import name_of
 
 _CONTRAST_OPTIONS = ("statistic", "r_range", "q", "p", "correction", "bandwidth")
 _OPTIONS = ("method", *_CONTRAST_OPTIONS, "bounds", "tolerance")
+_RankBy = Literal["aic", "likelihood"]
 _LIKELIHOODS = {"periodic": " (periodic)", "window": " (in the window)"}
 
 
@@ -176,7 +177,7 @@ def _estimator(section: dict[str, Any]) -> tuple[dict[str, Any], float | None]:
     return options, level if is_mle else None
 
 
-def _families(process: dict[str, Any], method: str) -> tuple[list[tuple[type[StationaryDPP], Any]], str | None]:
+def _families(process: dict[str, Any], method: str) -> tuple[list[tuple[type[StationaryDPP], Any]], _RankBy | None]:
     """Each family with the parameters that it holds, and what to rank them by."""
     if "families" not in process:
         return [family_of(process, "process")], None
@@ -188,7 +189,7 @@ def _families(process: dict[str, Any], method: str) -> tuple[list[tuple[type[Sta
         raise InputError(f"process.families must be a list, such as [gaussian,matern], not {process['families']!r}")
     shared = {} if process["intensity"] is None else {"intensity": process["intensity"]}
     entries = [family_of(entry, "process.families") for entry in process["families"]]
-    rank_by = one_of(process["rank_by"], "process.rank_by", ("aic", "likelihood"))
+    rank_by: Any = one_of(process["rank_by"], "process.rank_by", ("aic", "likelihood"))
     return [(family, shared | held) for family, held in entries], rank_by
 
 

@@ -129,7 +129,7 @@ def _from_process(
     refuse_given(
         settings, "sample", unused, "does not apply to a stationary model, which takes window, method and tolerance"
     )
-    method = one_of(settings["method"], "for a stationary model, method", ("auto", *simulation.METHODS))
+    method: Any = one_of(settings["method"], "for a stationary model, method", ("auto", *simulation.METHODS))
     if settings.get("window") is None and model.window is None:
         raise InputError(f"this model was saved without a window; {_NO_WINDOW}")
     window = model.checked_window(_window(settings))
@@ -142,7 +142,7 @@ def _from_process(
 def _from_features(
     settings: dict[str, Any], count: int, tolerance: float, generator: Generator
 ) -> tuple[list[Tensor], Features]:
-    method = one_of(settings["method"], "method", METHODS)
+    method: Any = one_of(settings["method"], "method", METHODS)
     options = reader_options(settings["data"], read_features, "path")
     items = read_features(settings["data"]["path"], **options)
     # Columns that go by their position would make a header that looks like data.

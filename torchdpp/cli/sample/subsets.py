@@ -26,7 +26,7 @@ def subset_draws(
 ) -> list[Tensor]:
     """Draws that hold ``include`` and lack ``exclude``."""
     (include, exclude), (size, mean) = _apart(model.measure, settings, "include"), wanted_size(settings)
-    method = one_of(settings["method"], "method", METHODS)
+    method: Any = one_of(settings["method"], "method", METHODS)
     draws, reached = conditional_draws(model, count, include, exclude, size, mean, tolerance, method, generator)
     print_notes(notes_on_tolerance(reached, mean))
     return draws
