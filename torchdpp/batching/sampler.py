@@ -75,7 +75,8 @@ class DPPBatchSampler(Sampler[list[int]]):
             A memory map is read in chunks, and a sparse matrix of SciPy's or PyTorch's stays sparse. Beyond 128
             columns, 128 approximate principal axes are used.
         batch_size: The size of every batch, from 1 to N. Under `"l_ensemble"` it is the mean size.
-        labels: Each item's class, (N,). Batches are then spread over the classes, and are diverse within each. By
+        labels: Each item's class: N hashable values, or N rows such as one-hot ones. `None` is a label like any
+            other, and NaN is refused. Batches are then spread over the classes, and are diverse within each. By
             default all items are of one class.
         design: How likely each batch is. `"projection"` gives every item the same probability, so the loss needs no
             weights. `"fixed_size"` (a k-DPP) and `"l_ensemble"` favor unusual items; see `weights`.
