@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import torchdpp as td
 from torchdpp.spatial import BesselDPP, GaussianDPP, MaternDPP, rank_families
+from torchdpp.spatial.likelihood.window import WindowLikelihood
 
 SQUARE, TRIANGLE = [(0, 1), (0, 1)], [(0, 0), (1, 0), (0, 1)]
 CUT = stats.chi2.ppf(0.95, 1) / 2
@@ -38,6 +39,28 @@ def test_the_reference_values_of_the_caveolae():
     assert fit.converged and fit.likelihood == "window" and fit.error <= 0.0138
     assert (fit.model.alpha.item(), fit.log_likelihood) == pytest.approx((18.4754, -1162.83027), abs=0.01)
     assert fit.model.log_likelihood(data.realizations).lower.item() == pytest.approx(-1162.83027, abs=0.01)
+
+
+def test_a_fit_repeats_no_evaluation_and_asks_its_finest_level_once(monkeypatch):
+    calls, terms = [], WindowLikelihood.terms
+
+    def counted(self, model, plan, level):
+        calls.append((level, plan, model.alpha.item()))
+        return terms(self, model, plan, level)
+
+    monkeypatch.setattr(WindowLikelihood, "terms", counted)
+    data = td.data.caveolae()
+    GaussianDPP.fit(data.realizations, data.window, likelihood="window")
+    levels = [level for level, *_ in calls]
+    assert len(set(calls)) == len(calls) < 28 and levels.count(max(levels)) == 1
+
+
+@pytest.mark.slow
+def test_a_model_whose_waves_cannot_be_afforded_does_not_lure_the_search():
+    """At a large gamma the spectrum is a thin ring, and the value without waves is too high by over 20."""
+    (data,) = td.data.read_patterns(shared_file("vesicles.rda"))
+    fit = td.spatial.GeneralizedGammaDPP.fit(data.realizations, data.window, nu=50, tolerance=0.1)
+    assert fit.converged and "gamma is at the lower end" in fit.message and 0 < fit.gain < 5
 
 
 def test_the_reference_values_of_the_spruces():

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 import torchdpp as td
 from torchdpp import spatial
 from torchdpp.spatial import GaussianDPP, MaternDPP
+from torchdpp.spatial.likelihood.window import WindowLikelihood
 
 OUTER, HOLE = [(0, 0), (2, 0), (1, 1), (0, 1)], [(0.3, 0.3), (0.6, 0.3), (0.6, 0.6), (0.3, 0.6)]
 SQUARE = [(0, 1), (0, 1)]
@@ -142,6 +143,29 @@ def test_a_kernel_with_a_cusp_on_a_line(model, correlation):
     points, rule = draw(model, [(0, 2)]), (np.arange(0.5, 1000)[:, None] / 500, np.full(1000, 1 / 500))
     expected = dense(correlation, flat(6), points, rule)
     assert model.log_prob([points], [(0, 2)], "window").item() == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0.45, 0.75, 1])
+@pytest.mark.parametrize(("family", "shape"), [(spatial.BesselDPP, 0), (spatial.PowerExponentialDPP, 40)])
+def test_the_stated_error_holds_for_a_kernel_with_a_long_tail(plot, family, shape, share):
+    """Such a kernel is faded out, which gives some waves a negative weight, and the faintest are dropped."""
+    model = family(8, share * family(8, "max", shape).alpha.item(), shape)
+    points = draw(model, plot)
+    expected = dense(tabulated(model), flat(8), points, plot_rule(19))
+    likelihood = WindowLikelihood([torch.from_numpy(points)], plot)
+    for tolerance in (0.03, 1e-3):
+        with torch.no_grad():
+            values, _, error = likelihood.within(model, tolerance)
+        assert abs(values.item() - expected) <= error <= tolerance
+
+
+def test_the_gradient_of_a_kernel_with_a_long_tail(plot):
+    model, alpha = spatial.BesselDPP(4, 0.2), torch.tensor(0.2, dtype=torch.float64, requires_grad=True)
+    points = draw(model, plot)
+    model.with_parameters(alpha=alpha).log_prob([points], plot, tolerance=1e-4).backward()
+    up, down = (dense(tabulated(spatial.BesselDPP(4, own)), flat(4), points, plot_rule(12)) for own in (0.201, 0.199))
+    assert alpha.grad.item() == pytest.approx((up - down) / 0.002, abs=0.01)
 
 
 def test_a_mask_in_space():

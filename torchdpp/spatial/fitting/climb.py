@@ -16,8 +16,30 @@ _TRUST, _ANCHORS = 0.2, 40
 _STEP = 0.03
 
 
+class Scales:
+    """The root of a function's curvature along each axis, and at least 1. It is measured anew only far from before."""
+
+    def __init__(self) -> None:
+        self._known: tuple[np.ndarray, np.ndarray] | None = None
+
+    def at(self, function: Function, point: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+        if self._known is None or np.abs(point - self._known[0]).max() > 1.5 * _TRUST:
+            curvatures = []
+            for axis, place, (lower, upper) in zip(_STEP * np.eye(len(point)), point, ranges, strict=True):
+                first = 0 if place - _STEP < lower else -2 if place + _STEP > upper else -1
+                before, middle, after = (function(point + count * axis) for count in range(first, first + 3))
+                curvatures.append(abs(before - 2 * middle + after) / _STEP**2)
+            self._known = point, np.sqrt(np.nan_to_num(curvatures, posinf=1).clip(1))
+        return self._known[1]
+
+
 def climb(
-    near: Callable[[Any], Function], start: Sequence[float], ranges: np.ndarray, room: Function | None, flat: float
+    near: Callable[[Any], Function],
+    start: Sequence[float],
+    ranges: np.ndarray,
+    room: Function | None,
+    flat: float,
+    known: Scales,
 ) -> tuple[list[float], bool, Function]:
     """By sequential quadratic programming, with slopes from differences.
 
@@ -26,6 +48,7 @@ def climb(
         ranges: The lower and upper end (p, 2) of each coordinate.
         room: What must not be negative, if anything.
         flat: A gain that is not worth a step.
+        known: What earlier climbs of much the same function have found.
 
     Returns:
         The point, whether it settled, and the last function.
@@ -34,7 +57,7 @@ def climb(
     for _ in range(_ANCHORS):
         if (function := near(point))(point) == -math.inf:
             break
-        scales = _scales(function, point, ranges) if scales is None else scales
+        scales = known.at(function, point, ranges) if scales is None else scales
         box = (point[:, None] + [-_TRUST, _TRUST]).clip(ranges[:, :1], ranges[:, 1:])
         best, settled = _within(function, point, box, scales, room, flat)
         point, move = best, best - point
@@ -43,16 +66,6 @@ def climb(
             return point.tolist(), settled, function
         last = move
     return point.tolist(), False, function
-
-
-def _scales(function: Function, point: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """The root of the curvature along each axis, and at least 1."""
-    curvatures = []
-    for axis, place, (lower, upper) in zip(_STEP * np.eye(len(point)), point, ranges, strict=True):
-        first = 0 if place - _STEP < lower else -2 if place + _STEP > upper else -1
-        before, middle, after = (function(point + count * axis) for count in range(first, first + 3))
-        curvatures.append(abs(before - 2 * middle + after) / _STEP**2)
-    return np.sqrt(np.nan_to_num(curvatures, posinf=1).clip(1))
 
 
 def _within(

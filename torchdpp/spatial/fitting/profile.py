@@ -13,15 +13,16 @@ from torchdpp.errors import GapError, InputError
 from torchdpp.numerics.progress import Progress
 from torchdpp.point_process.poisson import chance_gain
 from torchdpp.point_process.result import StandardErrors, standard_errors_from
-from torchdpp.spatial.fitting.search import Objective, Optimum, Space, maximize, polish
+from torchdpp.spatial.fitting.search import Objective, Optimum, Smooth, Space, maximize, polish
 from torchdpp.spatial.likelihood.base import Likelihood, Model, out_of_reach
-from torchdpp.spatial.likelihood.pooled import finer
 from torchdpp.spatial.likelihood.window import TOO_DEAR
 
 # A level that is off by more than this at its optimum may have misled the whole search.
 _NEAR = 0.01
 # For a smooth likelihood: the error that a tilt cannot mend, the step over which a tilt holds, and the most tilts.
 _MISLEADING, _SHORT, _CORRECTIONS = 1.0, 0.05, 8
+# A fall from the end of a range that no tilt could undo, for each unit of the coordinate and of the tilt's height.
+_STEEP = 20
 # The gain that is not worth a step of the coarse search, and of a profile, whose end is checked to _END.
 _ROUGHLY, _END = 1e-3, 0.05
 _ONLY_TREND = "The trend's errors are with the other parameters held"
@@ -60,13 +61,14 @@ class Maximizer:
     ) -> None:
         self.likelihood, self.tolerance, self.level, self.error = likelihood, tolerance, level, math.inf
         self._progress = progress
+        self.smooth = Smooth(self.near, {})
 
     def __call__(self, space: Space) -> tuple[Optimum, str | None]:
         """The optimum, and why its value is not within the tolerance, if so."""
         self.error = math.inf
         try:
             if self.likelihood.is_smooth:
-                return self._corrected(optimum := maximize(self.total, space, self.near, _ROUGHLY))
+                return self._corrected(optimum := maximize(self._cautious_total, space, self.smooth, _ROUGHLY))
             optimum = maximize(self.total, space)
             while optimum.model is not None:
                 values, level, error = self.likelihood.within(optimum.model, self.tolerance, self.level)
@@ -92,7 +94,7 @@ class Maximizer:
             difference, self.error = value - coarse(model), error * len(values)
             if not abs(difference) < _MISLEADING * math.sqrt(len(values)) and np.max(level) > self.level:
                 self.level += 1
-                optimum = polish(self.total, optimum, self.near, flat=_ROUGHLY)
+                optimum = polish(self.total, optimum, self.smooth, flat=_ROUGHLY)
                 continue
             optimum = optimum._replace(value=value)
             if error > self.tolerance:
@@ -101,40 +103,51 @@ class Maximizer:
                 return max(optimum, before, key=lambda own: own.value), None
             if not optimum.space.free:
                 return optimum, None
-            # The finest level is the dearest by far, and from the third on the one before has as good slopes.
-            fine = self.near(model, finer(level) if np.max(level) < 2 else level)
-            slopes = _slopes(model, optimum, fine, coarse, difference if np.max(level) < 2 else None)
-            tilt = partial(_linear, difference, slopes, np.array(list(optimum.point.values())))
-            before, optimum = optimum, polish(self.total, optimum, self.near, tilt, self.tolerance / 1000)
-            moves = [abs(optimum.point.get(name, math.inf) - place) for name, place in before.point.items()]
-            if optimum.value < value + allowed / 10 and max(moves) < _SHORT:
+            # The two finest levels are the dearest by far, and the one before has nearly the same slopes.
+            cheaper = np.maximum(np.subtract(level, 1), self.level + 1)
+            fine = self.near(model, tuple(cheaper.tolist()) if cheaper.ndim else int(cheaper))
+            slopes, origin = _slopes(model, optimum, fine, coarse), np.array(list(optimum.point.values()))
+            tilt = partial(_linear, difference, slopes, origin)
+            before, optimum = optimum, polish(self.total, optimum, self.smooth, tilt, self.tolerance / 1000)
+            moves = np.abs([optimum.point.get(name, math.nan) - place for name, place in before.point.items()])
+            # Over a short move the tilt errs by much less than it adds, so the finest level need not be asked again.
+            if moves.max() < _SHORT and (error := self.error + float(np.abs(slopes) @ moves) / 2) <= allowed:
+                self.error = error
                 return optimum, None
         return optimum._replace(converged=False), None
 
     def total(self, model: Model) -> float:
-        return self._total(self.likelihood, self.level, model)
+        return self._total(self.likelihood.at, self.level, model)
+
+    def _cautious_total(self, model: Model) -> float:
+        return self._total(self.likelihood.cautiously_at, self.level, model)
 
     def near(self, model: Model, level: Any = None) -> Objective:
-        return partial(self._total, self.likelihood.near(model), self.level if level is None else level)
+        return partial(self._total, self.likelihood.near(model).at, self.level if level is None else level)
 
-    def _total(self, likelihood: Likelihood, level: Any, model: Model) -> float:
+    def _total(self, at: Callable[[Model, Any], torch.Tensor], level: Any, model: Model) -> float:
         if self._progress is not None:
             self._progress.advance()
         try:
-            values = likelihood.at(model, level)
+            values = at(model, level)
         except GapError:
             return -math.inf
         return float(values.sum())
 
 
-def _slopes(model: Model, optimum: Optimum, fine: Objective, coarse: Objective, known: float | None) -> np.ndarray:
-    """Of the difference between two objectives, along the coordinates. Its value at the optimum may be ``known``."""
+def _slopes(model: Model, optimum: Optimum, fine: Objective, coarse: Objective) -> np.ndarray:
+    """Of the difference between two objectives, along the coordinates."""
     space, slopes = optimum.space, []
-    point, value = np.array(list(optimum.point.values())), fine(model) - coarse(model) if known is None else known
+    point, top = np.array(list(optimum.point.values())), coarse(model)
+    value = fine(model) - top
     for name, axis in zip(space.free, np.eye(len(point)), strict=True):
         step = 1e-3 if optimum.point[name] + 1e-3 < max(space.scan(name)) else -1e-3
-        other = space.model(point + step * axis, lowering=True)
-        slopes.append(0.0 if other is None else (fine(other) - coarse(other) - value) / step)
+        if (other := space.model(point + step * axis, lowering=True)) is None:
+            slopes.append(0.0)
+            continue
+        there = coarse(other)
+        is_stuck = name in optimum.ends and (top - there) / abs(step) > _STEEP * (1 + abs(value))
+        slopes.append(0.0 if is_stuck else (fine(other) - there - value) / step)
     return np.nan_to_num(slopes, posinf=0, neginf=0)
 
 
@@ -187,7 +200,7 @@ def _smooth_end(
     for _ in range(40):
         value = limit if distance == reach else start + math.copysign(distance, limit - start)
         begin = latest._replace(space=space.holding(name, value), point=point)
-        latest = polish(maximizer.total, begin, maximizer.near, flat=_ROUGHLY)
+        latest = polish(maximizer.total, begin, maximizer.smooth, flat=_ROUGHLY)
         point = point | latest.point
         root = math.sqrt(min(max(top - latest.value + offset, 0) / allowed, 16))
         is_end = abs(root - 1) < 0.03 or (distance == reach and root < 1)

@@ -13,15 +13,13 @@ import torch
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import as_real, positive_number
-from torchdpp.spatial.fitting.climb import Function, climb, within_reach
+from torchdpp.spatial.fitting.climb import Function, Scales, climb, within_reach
 from torchdpp.spatial.fitting.data import Data
 from torchdpp.spatial.likelihood.base import Model
 from torchdpp.spatial.spectral import ROUNDING, SpectralModel, as_scalar
 from torchdpp.spatial.trend import TrendDPP
 
 Objective = Callable[[Model], float]
-# From a model to an objective that is smooth near it.
-Near = Callable[[Model], Objective]
 
 # The range of a shape parameter. One with a floor starts there, and ends at this multiple of a floor above zero.
 SHAPE_RANGE = (0.1, 50.0)
@@ -41,6 +39,13 @@ _RESTARTS = 5
 _DROP = 4.0
 # Stands for the logarithm of a limit that does not exist.
 _FAR_BELOW = 1e3
+
+
+class Smooth(NamedTuple):
+    """From a model to an objective that is smooth ``near`` it, and its ``scales`` for each set of free parameters."""
+
+    near: Callable[[Model], Objective]
+    scales: dict[tuple[str, ...], Scales]
 
 
 class Optimum(NamedTuple):
@@ -157,20 +162,21 @@ class Space:
 
 
 @torch.no_grad()
-def maximize(objective: Objective, space: Space, near: Near | None = None, flat: float = _FLAT) -> Optimum:
+def maximize(objective: Objective, space: Space, smooth: Smooth | None = None, flat: float = _FLAT) -> Optimum:
     """Scan coarsely, then refine by Brent's method or, for several parameters, by the simplex method.
 
-    Neither needs a gradient, which a band-limited periodic likelihood lacks, and both put up with −inf. Given ``near``,
-    the objective is smooth, and a quasi-Newton method takes far fewer steps, until they gain less than ``flat``.
+    Neither needs a gradient, which a band-limited periodic likelihood lacks, and both put up with −inf. Given
+    ``smooth``, the objective serves only the scan. A quasi-Newton method then takes far fewer steps, until they gain
+    less than ``flat``.
     """
-    best = _inside(objective, space, near, flat=flat)
+    best = _inside(objective, space, smooth, flat=flat)
     for name in space.free:
         if has_floor(type(space.template), name):
             # The spectral density can jump as a parameter leaves its floor, so the floor has a search of its own.
             pinned = replace(space, pinned=(*space.pinned, name))
-            floors = [maximize(objective, pinned, near, flat)]
+            floors = [maximize(objective, pinned, smooth, flat)]
             if best.ends.get(name) == "lower" and best.space is space:
-                floors.append(polish(objective, best._replace(space=pinned), near, flat=flat))
+                floors.append(polish(objective, best._replace(space=pinned), smooth, flat=flat))
             floor = max(floors, key=lambda optimum: optimum.value)
             if floor.model is not None and floor.value >= best.value - max(100 * _FLAT, flat):
                 best = floor
@@ -179,16 +185,20 @@ def maximize(objective: Objective, space: Space, near: Near | None = None, flat:
 
 @torch.no_grad()
 def polish(
-    objective: Objective, optimum: Optimum, near: Near | None = None, tilt: Function | None = None, flat: float = _FLAT
+    objective: Objective,
+    optimum: Optimum,
+    smooth: Smooth | None = None,
+    tilt: Function | None = None,
+    flat: float = _FLAT,
 ) -> Optimum:
     """The maximum near an optimum of nearly the same objective, plus any ``tilt``, a function of the coordinates."""
-    return _inside(objective, optimum.space, near, [optimum.point[name] for name in optimum.space.free], tilt, flat)
+    return _inside(objective, optimum.space, smooth, [optimum.point[name] for name in optimum.space.free], tilt, flat)
 
 
 def _inside(
     objective: Objective,
     space: Space,
-    near: Near | None,
+    smooth: Smooth | None,
     start: list[float] | None = None,
     tilt: Function | None = None,
     flat: float = _FLAT,
@@ -204,14 +214,15 @@ def _inside(
 
     def smooth_near(point: Sequence[float]) -> Function:
         model = space.model(point, lowering=True)
-        return of_coordinates(objective if model is None or near is None else near(model), lowering=True)
+        return of_coordinates(objective if model is None or smooth is None else smooth.near(model), lowering=True)
 
     function, scans = of_coordinates(objective), [space.scan(name) for name in space.free]
     point: list[float] = []
     converged = True
-    if near is not None and scans:
+    if smooth is not None and scans:
         start = start or _start(function, space, is_smooth=True)
-        point, converged, function = _smoothly(smooth_near, space, start, scans, flat)
+        scales = smooth.scales.setdefault(tuple(space.free), Scales())
+        point, converged, function = _smoothly(smooth_near, space, start, flat, scales)
     elif start:
         point, converged = _simplex(function, start, scans, first=1)
     elif len(scans) == 1:
@@ -231,9 +242,10 @@ def _inside(
 
 
 def _smoothly(
-    near: Callable[[Sequence[float]], Function], space: Space, start: list[float], scans: list[list[float]], flat: float
+    near: Callable[[Sequence[float]], Function], space: Space, start: list[float], flat: float, scales: Scales
 ) -> tuple[list[float], bool, Function]:
     """The point, whether it settled, and the function as it is near there."""
+    scans = [space.scan(name) for name in space.free]
     ranges, room = np.array([(min(scan), max(scan)) for scan in scans]), None
     if "alpha" in space.held and "intensity" in space.held:
 
@@ -242,7 +254,7 @@ def _smoothly(
 
         if room(start) < 0:
             start = within_reach(room, start, max(product(*_grids(space, 1)), key=room))
-    point, converged, lowered = climb(near, start, ranges, room, flat)
+    point, converged, lowered = climb(near, start, ranges, room, flat, scales)
 
     def function(point: Sequence[float]) -> float:
         return -math.inf if room is not None and room(point) < -ROUNDING / 2 else lowered(point)

@@ -63,6 +63,10 @@ class Likelihood(ABC):
     def at(self, model: Any, level: int) -> Tensor:
         """The values (T,) at one level; NaN where a matrix cannot be told from a singular one."""
 
+    def cautiously_at(self, model: Any, level: int) -> Tensor:
+        """As `at`, but lowered where the level may be far off, so that no false peak lures the start of a search."""
+        return self.at(model, level)
+
     @abstractmethod
     def within(self, model: Any, tolerance: float, level: int = 0) -> Evaluation:
         """The values to this tolerance, trying the levels from the one given.

@@ -14,6 +14,8 @@ from torchdpp.spatial.spectral import SpectralModel
 
 # At the first level: the threshold on φ, and the share of the kernel's peak that may wrap around the torus.
 _THRESHOLD, _WRAPPED = 0.1, 0.01
+# The faintest wave that is kept of a faded kernel, at the first level.
+_FAINTEST = 1e-3
 # The most waves in a matrix with no blocks, at the first level and at any.
 _FIRST_WAVES, _MOST_WAVES = 2500, 8000
 # By dimension, at the first level: the frequencies either way from which the edge's terms are summed.
@@ -31,6 +33,7 @@ class Plan(NamedTuple):
         radius: The highest frequency of a wave; 0 if there are none.
         halves: Along each axis, how many frequencies either way the window's transform has.
         taper: For a kernel with a long tail, the sharpness with which that is faded out; else 0.
+        faintest: After that fade, a wave whose share of φ is below this is dropped; else 0.
         flats: The distances along the axes at which the fade begins.
         reach: The distance beyond which two points do not interact.
         is_last: Whether no later level could afford more waves.
@@ -43,6 +46,7 @@ class Plan(NamedTuple):
     radius: float
     halves: tuple[int, ...]
     taper: float
+    faintest: float
     flats: tuple[float, ...]
     reach: float
     is_last: bool
@@ -92,7 +96,8 @@ def plan_for(model: SpectralModel, level: int, sides: Sequence[float], unit: flo
     highest = max(2 * radius, min(fewest, 1.5 * radial.top / alpha))
     halves = tuple(4 * math.ceil(highest * period / 4) for period in periods)
     is_last = most == ever and lowest >= _THRESHOLD / 4**level
-    return Plan(radial, threshold, left_out, tuple(periods), radius, halves, taper, tuple(flats), reach, is_last)
+    fade = taper, _FAINTEST / 4**level * bool(taper), tuple(flats)
+    return Plan(radial, threshold, left_out, tuple(periods), radius, halves, *fade, reach, is_last)
 
 
 def _rounded_up(lengths: np.ndarray | float, units: np.ndarray | float, steps: int = 12) -> np.ndarray:

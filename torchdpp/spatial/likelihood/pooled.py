@@ -86,6 +86,9 @@ class Pooled(Likelihood):
     def at(self, model: Model, level: Any) -> Tensor:
         return self._joined([part.at(own, level) for part, own, level in self._each(model, level)])
 
+    def cautiously_at(self, model: Model, level: Any) -> Tensor:
+        return self._joined([part.cautiously_at(own, level) for part, own, level in self._each(model, level)])
+
     def within(self, model: Model, tolerance: float, level: Any = 0) -> Evaluation:
         return self._together([part.within(own, tolerance, level) for part, own, level in self._each(model, level)])
 
@@ -113,11 +116,6 @@ class Pooled(Likelihood):
             return values[0]
         rows = torch.tensor([row for part in self.parts for row in part.rows], device=values[0].device)
         return values[0].new_zeros(self._count).index_copy(0, rows, torch.cat(values))
-
-
-def finer(level: Any) -> Any:
-    """The level after this one of a :class:`Pooled` likelihood."""
-    return tuple(own + 1 for own in level) if isinstance(level, tuple) else level + 1
 
 
 def at_intensity(model: Model, intensity: float) -> Model:

@@ -11,7 +11,7 @@ but with its edge, and weak repulsion needs no waves at all. Each level lowers t
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple, Self
 
@@ -47,6 +47,8 @@ _HIGHEST = 0.95
 # The terms that are left out, over the highest φ left out times the second-order correction: at the points, and in
 # the normalizer. They are about twice the largest ratios to be seen against dense quadrature.
 _DOUBT = (8.0, 4.0)
+# How many evaluations are remembered.
+_KEPT = 32
 TOO_DEAR = "it needs more waves than can be afforded, as when very many points repel strongly; allow a larger tolerance"
 
 
@@ -96,6 +98,7 @@ class WindowLikelihood(Likelihood):
         self._plans: dict[int, Plan] = {}
         self._rules: dict[int, tuple[Tensor, Tensor]] = {}
         self._pairs: dict[float, Pairs] = {}
+        self._known: dict[Hashable, tuple[Tensor, float, float]] = {}
 
     def near(self, model: Model) -> Self:
         held = copy.copy(self)
@@ -103,7 +106,12 @@ class WindowLikelihood(Likelihood):
         return held
 
     def at(self, model: Model, level: int) -> Tensor:
-        return self._evaluate(model, self.plan(model, level), level, with_rounding=False)[0]
+        return self._recalled(model, self.plan(model, level), level, with_rounding=False)[0]
+
+    def cautiously_at(self, model: Model, level: int) -> Tensor:
+        """Where the waves cannot be afforded, as for a spectrum that is a thin ring, a value may be far too high."""
+        values, doubt, _ = self._recalled(model, self.plan(model, level), level, with_rounding=False)
+        return values - 2 * max(doubt - 100 * self.tolerance, 0)
 
     def within(self, model: Model, tolerance: float, level: int = 0) -> Evaluation:
         if (found := self.closest(model, tolerance, level)).error > tolerance:
@@ -116,7 +124,7 @@ class WindowLikelihood(Likelihood):
         for finer in range(level, LEVELS):
             plan = self.plan(model, finer)
             try:
-                values, doubt, rounding = self._evaluate(model, plan, finer, with_rounding=previous is not None)
+                values, doubt, rounding = self._recalled(model, plan, finer, with_rounding=previous is not None)
             except MemoryLimitError:
                 if best is None:
                     raise
@@ -165,6 +173,18 @@ class WindowLikelihood(Likelihood):
             return []
         return list(range(self.window.dim)) if model.trend is None else model.trend.flat_axes()
 
+    def _recalled(self, model: Model, plan: Plan, level: int, with_rounding: bool) -> tuple[Tensor, float, float]:
+        """The stages of a search each begin where the last ended. All its models have one family and one trend."""
+        if torch.is_grad_enabled():
+            return self._evaluate(model, plan, level, with_rounding)
+        trend = () if model.trend is None else model.trend.coefficients.values()
+        key = (plan, level, *model.stationary.parameter_values().values(), *(own.item() for own in trend))
+        if with_rounding or key not in self._known:
+            self._known[key] = self._evaluate(model, plan, level, with_rounding)
+        if len(self._known) > _KEPT:
+            del self._known[next(iter(self._known))]
+        return self._known[key]
+
     def _evaluate(self, model: Model, plan: Plan, level: int, with_rounding: bool) -> tuple[Tensor, float, float]:
         """The values, how large the terms left out may be, and how far rounding may have moved a value."""
         terms = self.terms(model, plan, level)
@@ -188,7 +208,8 @@ class WindowLikelihood(Likelihood):
             elif sign <= 0:
                 values[index], rounding[index] = values[index] + math.nan, math.inf
         doubt = plan.left_out * (_DOUBT[0] * math.sqrt(max(squares)) + _DOUBT[1] * abs(float(terms.edge.detach())))
-        return torch.stack(values), doubt, max(rounding)
+        # Two levels can agree by chance on the error of a fade, which has been seen to stay below its faintest wave.
+        return torch.stack(values), doubt + plan.faintest, max(rounding)
 
     def terms(self, model: Model, plan: Plan, level: int) -> Terms:
         stationary, radial, dim = model.stationary, plan.radial, self.window.dim
@@ -284,6 +305,8 @@ class WindowLikelihood(Likelihood):
             coefficients = waves.tapered_coefficients(
                 lambda r: radial.at(table, r / alpha), steps, plan.flats, periods, plan.taper
             )
+            # The fade leaves a ripple of faint waves, up to half of all. They go smoothly, so that values do not jump.
+            coefficients = coefficients.sign() * _above(coefficients.abs(), plan.faintest / periods.prod().item())
         else:
             density = stationary.spectral_density((steps / periods).norm(dim=1) / self.unit)
             coefficients = _above(density, plan.threshold) / periods.prod()
