@@ -54,6 +54,13 @@ KINDS = {
 }
 
 
+def test_a_measure_of_ones_own_may_name_its_attributes_freely(tmp_path):
+    measure = td.UniformMeasure(SQUARE, 5.0)
+    measure.log_quality = torch.zeros(2)
+    td.save(td.VariationalDPP(rbf(0.3), measure), tmp_path / "model.pt")
+    assert td.load(tmp_path / "model.pt").parameter_values() == pytest.approx({"mass": 5, "lengthscale": 0.3})
+
+
 @pytest.mark.parametrize("name", KINDS)
 def test_a_stored_model_opens_whole(name):
     build, total = KINDS[name]

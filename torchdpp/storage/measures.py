@@ -12,7 +12,7 @@ from torchdpp.storage.networks import build_network, describe_network
 
 
 def describe_measure(measure: Measure) -> dict[str, Any]:
-    quality, trend = getattr(measure, "log_quality", None), getattr(measure, "covariates", None)
+    quality, trend = map(measure._stored_apart().get, ("log_quality", "covariates"))
     description = measure.description() | ({} if quality is None else {"quality": _describe_quality(quality)})
     return description | ({"trend_network": _describe_quality(trend)} if isinstance(trend, nn.Module) else {})
 

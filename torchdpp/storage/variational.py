@@ -45,7 +45,7 @@ def losses(model: VariationalDPP) -> Iterator[str]:
 
 def build_variational(cls: type[VariationalDPP], entry: dict[str, Any], given: Given, file: Path) -> VariationalDPP:
     if given.like is not None:
-        apart = {name: getattr(given.like.measure, name, None) for name in ("log_quality", "covariates")}
+        apart = given.like.measure._stored_apart()
         network = apart["log_quality"] if isinstance(apart.get("log_quality"), nn.Module) else None
         given = Given(given.like.kernel, network, apart.get("covariates"))
     state, covariates = entry["state_dict"], given.covariates
