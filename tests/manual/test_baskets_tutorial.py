@@ -38,10 +38,10 @@ def test_the_tutorial_says_what_happens():
 
     leads = {name: ranking.over_co_occurrence.recall for name, ranking in names["rankings"].items()}
     assert leads["symmetric"] < -10 and 7 < leads["nonsymmetric"] < 14 and 7 < leads["mixture"] < 14
-    counted = pd.DataFrame(names["counted"], items, items)
-    shares = sum(counted[item] / counted.at[item, item] for item in ("penne", "sauce")).drop(["penne", "sauce"])
-    ids = names["orders"].ids
-    assert shares.idxmax() == "fusilli" != ids[model.next_item_log_prob(["penne", "sauce"]).argmax()]
+    counted, ids = pd.DataFrame(names["counted"], items, items), names["orders"].ids
+    for *substitutes, companion in needs:
+        for item in substitutes:
+            assert counted[item].drop(item).idxmax() == companion == ids[model.next_item_log_prob([item]).argmax()]
 
     assert names["chances"][ids.index("sauce")].item() == pytest.approx(0.7, abs=0.05)
     assert np.mean([len(draw) for draw in names["draws"]]) == pytest.approx(names["chances"].sum().item(), abs=0.2)
