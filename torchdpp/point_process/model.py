@@ -1,18 +1,21 @@
 """The interface through which training, envelopes, plots and the commands use a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import TypeAliasType
 
-from torchdpp.aliases import Baskets, Patterns
+from torchdpp.aliases import ArrayLike
 from torchdpp.measures.base import Measure
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.devices import Float64Module
 from torchdpp.windows import Window, WindowLike
+
+Realizations = TypeAliasType("Realizations", Iterable[Any] | ArrayLike)
+"""Observed data: `Patterns` for a model of points, or `Baskets` for a model of items."""
 
 ParameterValues = TypeAliasType("ParameterValues", dict[str, Any])
 """A number for each parameter's name, or a list of numbers for a parameter that has several."""
@@ -118,7 +121,7 @@ class PointProcess(Simulator):
         """
 
     @abstractmethod
-    def log_likelihood(self, realizations: Patterns | Baskets, window: WindowLike | None = None) -> Bounds:
+    def log_likelihood(self, realizations: Realizations, window: WindowLike | None = None) -> Bounds:
         """The log-likelihood of each realization, as the same type for every kind of model.
 
         Args:

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.aliases import Baskets, Patterns
 from torchdpp.numerics.bounds import Bounds
-from torchdpp.point_process.model import ParameterValues
+from torchdpp.point_process.model import ParameterValues, Realizations
 
 # In the information with ones on its diagonal, differences cannot tell a smaller eigenvalue from zero.
 _SINGULAR = 2e-4
@@ -45,7 +44,7 @@ class Fit(ABC):
     standard_errors_message: str | None
 
     @abstractmethod
-    def score(self, realizations: Patterns | Baskets | None = None) -> Bounds:
+    def score(self, realizations: Realizations | None = None) -> Bounds:
         """Bounds on the total log-likelihood of held-out realizations, or by default of the training ones."""
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.aliases import Basket, Baskets, Patterns
+from torchdpp.aliases import Basket, Baskets
 from torchdpp.errors import InputError
 from torchdpp.measures.counting import CountingMeasure, as_counting
 from torchdpp.measures.subsets import CheckedSubsets
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.inputs import as_real, flag, positive_number
 from torchdpp.numerics.memory import require_memory
-from torchdpp.point_process.model import PointProcess
+from torchdpp.point_process.model import PointProcess, Realizations
 from torchdpp.sampling.randomness import torch_generator
 from torchdpp.windows import WindowLike
 
@@ -78,7 +78,7 @@ class SubsetModel(PointProcess):
         as_counting(self.measure, "a penalty")
         self._penalty = checked_penalty(value)
 
-    def log_likelihood(self, realizations: Patterns | Baskets, window: WindowLike | None = None) -> Bounds:
+    def log_likelihood(self, realizations: Realizations, window: WindowLike | None = None) -> Bounds:
         self.base_measure(window)
         bounds: Bounds = self(realizations)
         return bounds

@@ -19,10 +19,10 @@ from torchdpp.point_process.result import Fit, StandardErrors
 from torchdpp.spatial.fitting.data import Data
 from torchdpp.spatial.fitting.profile import Interval, Maximizer, observed_errors, profile_interval
 from torchdpp.spatial.fitting.search import Optimum, Space
-from torchdpp.spatial.inputs import as_level, observations
+from torchdpp.spatial.inputs import Windows, as_level, observations
 from torchdpp.spatial.likelihood.pooled import Pooled, at_intensity, evaluate
 from torchdpp.spatial.trend import TrendDPP
-from torchdpp.windows import Window, WindowLike
+from torchdpp.windows import Window
 
 Model = TypeVar("Model")
 
@@ -138,9 +138,7 @@ class SpatialFit(Fit, Generic[Model]):
         return self._own_total[1] if self._search is None else self._search[1]
 
     @cpu_default
-    def score(
-        self, realizations: Patterns | None = None, window: WindowLike | list[WindowLike] | None = None
-    ) -> Bounds:
+    def score(self, realizations: Patterns | None = None, window: Windows | None = None) -> Bounds:
         """The total log-likelihood of other patterns under the fitted model, to judge it on held-out data.
 
         After a fit with `intensity="each"`, each held-out pattern gets its own intensity too.
