@@ -109,7 +109,7 @@ def run_page(page):
                 for arguments in commands_in(code) if language == "sh" else []:
                     assert run_command(arguments) == 0, shlex.join(arguments)
     plt.close("all")
-    saved = {name for name in re.findall(r'savefig\(\s*"(.*?)"', text) if name != "report.png"}
+    saved = re.findall(r'savefig\(\s*"(.*?)"', text)
     shown = [(page.parent / link).resolve() for link in PICTURE.findall(text)]
     pictures = {path: Path(path.name).read_bytes() for path in shown if path.name in saved}
     return Run(names, "".join(parts) + text[done:], pictures)
