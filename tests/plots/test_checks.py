@@ -150,7 +150,7 @@ def test_a_wide_tolerance_is_stated(result, monkeypatch):
 @pytest.mark.parametrize(
     "model",
     [
-        lambda: model_of(kernels.RBFKernel(), 0.005, square(1e5)),
+        lambda: model_of(kernels.RBFKernel(), 0.0015, square(1e6)),
         lambda: model_of(kernels.RBFKernel(), 0.01, td.GaussianMeasure([0, 0], 1, 1e12)),
         lambda: model_of(kernels.MaternKernel(0.5), 0.2, square(1e5), 12),
     ],
