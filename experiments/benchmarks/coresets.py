@@ -13,7 +13,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 import torchdpp as td
 
-from .measuring import Footprint, Work, compared, footprint, in_turns, one_thread, peak, seconds
+from .measuring import Work, compared, footprint, in_turns, one_thread, peak, seconds
 from .records import Figure, Record
 
 # The items, their columns, and the picks.
@@ -77,8 +77,8 @@ def run() -> Iterator[Record]:
         del written
         work = ours(np.load(path, mmap_mode="r"), k)
         added = peak(work)
-        # Any method that checks its input reads each number.
-        case, used = f"{k:,} of {items:,} × {columns}, from a memory map", Footprint(added, items * columns)
-        yield compared(case, "pivoted", seconds(work), used)
+        case, used = f"{k:,} of {items:,} × {columns}, from a memory map", footprint(work)._replace(peak=added)
+        # The projection on 32 principal axes is NumPy's.
+        yield compared(case, "pivoted", seconds(work), used, unseen=2 * items * columns * 32)
         del work
     yield Figure("GB that the call on the memory map adds to the process, the mapped pages included", added / 1e9, 1)
