@@ -82,6 +82,21 @@ def test_groups_are_compared_and_each_pattern_has_its_intensity(capsys):
 
 
 @pytest.mark.slow
+def test_a_comparison_that_fails_leaves_the_fits(monkeypatch, capsys):
+    def refuse(*_, **__):
+        raise td.InputError("the groups cannot be compared")
+
+    monkeypatch.setattr("torchdpp.cli.fit.stationary.compare_groups", refuse)
+    patterns = GaussianDPP(25, 0.08).sample_points(2, SQUARE, generator=seeded())
+    data = (*written(patterns, kind="ab"), UNIT, "data.group=kind", "process=gaussian", "estimator.level=null")
+    assert main(["fit", *data, "compare_groups=true", "output_dir=out"]) == 2
+    assert "cannot be compared" in capsys.readouterr().err
+    result = json.loads(Path("out/result.json").read_text())
+    assert result["group_comparison"] is None
+    assert td.load("out/model.pt", group="b").alpha.item() == result["fits"][1]["parameters"]["alpha"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("trend", [[], ["measure=trend", "measure.covariates=[x]", "measure.trend.x=0.5"]], ids=len)
 def test_a_posterior_of_a_family(trend):
     patterns = GaussianDPP(25, 0.08).sample_points(1, SQUARE, generator=seeded())

@@ -59,7 +59,12 @@ def _run_stationary(settings: dict[str, Any]) -> list[dict[str, Any]]:
         outputs.print_notes(job.notes)
         with outputs.claimed(folder, _PRODUCTS, settings):
             fits, entries = job.run()
-            _save(folder, job, fits, entries, group_comparison=job.comparison())
+            comparison = None
+            try:
+                comparison = job.comparison()
+            finally:
+                # A test that fails or is stopped must not cost the fits.
+                _save(folder, job, fits, entries, group_comparison=comparison)
     return entries
 
 
