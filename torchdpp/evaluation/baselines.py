@@ -25,7 +25,7 @@ class IndependentItems(NamedTuple):
         smoothed: Whether the items' frequencies were smoothed, because the plain ones rule out a held-out basket.
         never_empty: The held-out score of independent items that know that no basket is empty. Compare a
             `never_empty` model with this one, since a model gains that much without learning anything about pairs.
-            It is None if a basket is empty, if none is held out, or if no training basket has two items.
+            It is None if a basket is empty, if none is held out, or if the frequencies add up to at most one item.
 
     Example:
         >>> scores = td.evaluation.independent_items([[0], [1], [0, 1]], [[0, 1]], items=2)

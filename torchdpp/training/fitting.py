@@ -91,8 +91,8 @@ def fit(
             subsets, each a list of item indices or ids. For a single one, write `[points]`.
         windows: The window in which each pattern was observed. The measure's own window must cover them all. None
             means the measure's window for every pattern.
-        gap: The widest interval to accept on the total log-likelihood. An estimated likelihood may have a wider one, if
-            the data could not resolve the difference, unless you ask for less than the default.
+        gap: The widest interval to accept on the total log-likelihood. An estimated likelihood may keep a wider
+            interval, if its error is too small to matter for the parameters. A `gap` below the default rules that out.
         likelihood: `"bounds"` bounds the likelihood. `"neighbors"` estimates it in linear time, and states the error.
             `"auto"` estimates if a pattern has over 1,000 points and the estimate is good enough there.
         validation: Realizations that are scored at each epoch but not trained on. They choose nothing, so their score

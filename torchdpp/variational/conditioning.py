@@ -1,4 +1,4 @@
-"""Draws from a model of subsets, given that some items are in and others out, on catalogues of any size."""
+"""Draws from a model of subsets, given that some items are in and others out, on catalogs of any size."""
 
 from typing import Any, cast
 
@@ -36,7 +36,7 @@ def sample_conditional(
 ) -> list[Tensor]:
     """Draw subsets from a model of items, given that some items are in and others are out.
 
-    On a large catalogue, prefer this to `model.ensemble().condition(...)`. That call approximates the model first, and
+    On a large catalog, prefer this to `model.ensemble().condition(...)`. That call approximates the model first, and
     a rare condition magnifies its error. This one conditions first, so the tolerance holds for the conditional law.
 
     Args:

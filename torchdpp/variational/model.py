@@ -66,7 +66,7 @@ class VariationalDPP(SubsetModel):
         inducing: The solver.
 
             - `"auto"` takes the cheapest one that applies: the grid, then Fourier features, or `"exact"` for a linear
-              kernel on items. Otherwise it takes up to 256 free points.
+              kernel on items with up to 1,024 features. Otherwise it takes up to 256 free points.
             - `"grid"` lays inducing points on a product grid that follows the parameters. The kernel and the measure
               must factor over the axes.
             - `"fourier"` uses waves in place of points, for a stationary kernel on any window, with any trend.
@@ -232,8 +232,8 @@ class VariationalDPP(SubsetModel):
             gap: The widest `log_normalizer().gap` to accept.
             max_inducing: The most free points, Fourier features, or grid points along one axis. None means 1,024 free
                 points (4,096 for items), 6,144 features (2ᵈ times as many in a uniform box), or 2,048 grid points (512
-                if the kernel is not Gaussian). On items, None also lets refinement give up once the gap falls too
-                slowly to be met within the limit.
+                if the kernel is not Gaussian). A grid never has over 2²⁴ points in all. On items, None also lets
+                refinement give up once the gap falls too slowly to be met within the limit.
 
         Returns:
             A new model that shares this one's kernel and measure.
@@ -268,7 +268,8 @@ class VariationalDPP(SubsetModel):
         Args:
             n: How many patterns to draw.
             tolerance: The largest total variation distance between the law of a pattern and the model. Draws are
-                exact for a Gaussian kernel under a Gaussian measure, and where repulsion is rare.
+                exact for a Gaussian kernel under a Gaussian measure, and where repulsion is so weak that they are
+                made by rejecting Poisson patterns.
             generator: The source of randomness. None means PyTorch's global one.
 
         Returns:
@@ -483,7 +484,7 @@ class VariationalDPP(SubsetModel):
         """The points (m, d) through which the solver sees the kernel.
 
         Free points are the parameter itself. Otherwise these are the grid, all the items, or for Fourier features a
-        lattice of about the same resolution.
+        lattice of about the same resolution. A model that `is_estimate` has none.
         """
         return self.inducing.locations(kernel_function(self), self.measure)
 
