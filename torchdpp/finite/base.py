@@ -136,7 +136,7 @@ class FiniteDPP(Distribution):
         return nested
 
     def greedy(self, k: int | Sequence[int] | Tensor | None = None, *, pad: bool = False) -> Selection:
-        """Pick a likely subset with no randomness: each pick is the item that adds most to log det L.
+        """Pick a likely subset with no randomness: each pick is the item that makes the subset likeliest.
 
         This is `td.select` for a distribution. Items that `condition` has included come first, with a gain of 0,
         and count toward k. Excluded items and a layer's padding are never picked.
@@ -147,11 +147,13 @@ class FiniteDPP(Distribution):
             pad: If a row has fewer than k items to pick from, end it with −1 instead of raising an error.
 
         Returns:
-            A `Selection` with the `indices` (..., k) in the order picked, and their `gains` (..., k). Rows that are
-            shorter than others end with indices of −1 and gains of −inf.
+            A `Selection` with the `indices` (..., k) in the order picked, and their `gains` (..., k) in log det L. Rows
+            that are shorter than others end with indices of −1 and gains of −inf. A pick beyond the kernel's rank
+            has a gain of −inf too.
 
         Raises:
-            InputError: k is above the number of items, or below the number that `condition` has included.
+            InputError: k is below the number of items that `condition` has included, or above the number of items.
+                Without `pad`, also if one row has fewer than k items to pick from.
 
         Example:
             >>> td.LEnsemble(torch.tensor([3.0, 0.5, 2.0]).diag()).greedy().indices

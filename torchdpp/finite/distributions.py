@@ -65,8 +65,8 @@ class _Resizable(FiniteDPP):
             A new distribution. At the smallest or largest size possible, it is the limit, a `FixedSizeDPP`.
 
         Raises:
-            InputError: The size is above the kernel's rank, or below the fewest items that a draw can have. Or only
-                some rows of a batch are at such a limit.
+            InputError: The size is above the kernel's rank, or below the fewest items that a draw can have. Or a
+                row of a batch is at such a limit, and the rows are not all at the same one.
 
         Example:
             >>> td.LEnsemble(torch.eye(10)).with_expected_size(2.5).expected_size()
@@ -263,12 +263,13 @@ class LEnsemble(_Determinantal):
 
         For up to 2,048 items, the result is an ordinary `LEnsemble`, exact and with gradients. For more, each draw is
         within `tolerance`, also after `with_size`, `with_expected_size` and `condition`. Calls that need the whole
-        matrix, such as `log_prob` and `mean`, then have no gradients, and raise an error unless the matrix fits.
+        matrix, such as `log_prob` and `mean`, then have no gradients, and raise an error unless the matrix fits. A
+        linear kernel and the cosine stay exact, with gradients, as long as N · d is at most 2,048².
 
         Args:
             kernel: Any GPyTorch kernel, taken at its present parameters; or `None` for the cosine similarity.
-            features: A row xᵢ for each item, (N, d) or (N,). An array or a memory map is read in place, so do not
-                change it afterwards.
+            features: A row xᵢ for each item, (N, d) or (N,). An array or a read-only memory map is read in place:
+                once to check it, and then a few rows at a time. So do not change it afterwards.
             log_quality: log qᵢ, (N,); by default 0. An item with −inf is never drawn.
             tolerance: The largest total variation distance between a draw's distribution and the DPP. No event's
                 probability is off by more.

@@ -144,8 +144,9 @@ def envelope(
         correction: The summary's edge correction. By default "isotropic" for K, L and g, and "border" for the others.
         bandwidth: For g, the half-width of the smoothing. By default each simulation takes 0.15 of its mean spacing.
         locations: For F and J, the number of cells in their grid. By default, as for `f_function`.
-        intensity: For K, L and g, an intensity that varies, as for `k_function`. To take a model's own trend out, pass
-            the model here too. By default the intensity is taken as constant.
+        intensity: For K, L and g, an intensity that varies, as for `k_function`. It must serve the simulated points
+            too, so it cannot be values at the data's points. To take a model's own trend out, pass the model here
+            too. By default the intensity is taken as constant.
         renormalize: How to rescale the estimate if `intensity` is given, as for `k_function`. By default 1.
         method: For a model of `td.spatial`, the `method` of its `sample_points`. By default "padded".
         margin: For a model of `td.spatial`, the `margin` of its `sample_points`. By default the method decides.

@@ -251,7 +251,8 @@ class GeneralizedGammaDPP(_Gamma):
     """The stationary DPP whose spectral density at the frequency ω is proportional to |αω|^(γν − 1) exp(−|αω|ᵛ).
 
     At γ = 1 / ν it is the power exponential model. For a larger γ, the spectral density peaks away from the frequency
-    zero. In the plane, α² can be at most 2π Γ(γ + 1/ν) (e / c)ᶜ / (νρ), where c = γ − 1/ν.
+    zero. In the plane, α² can be at most 2π Γ(γ + 1/ν) (e / c)ᶜ / (νρ), where c = γ − 1/ν. That limit is
+    equation (5.34) of Lavancier, Møller and Rubak.
 
     Args:
         intensity: ρ, the mean number of points in a unit of volume.

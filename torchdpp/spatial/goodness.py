@@ -175,7 +175,7 @@ def goodness_of_fit(
         A `GoodnessOfFit`, with the p-value, and with the curves and the band of each summary.
 
     Raises:
-        InputError: A point is outside its window, the data have too few points for all of the summaries, or the model
+        InputError: A point is outside its window, the data have too few points to give any summary, or the model
             cannot be simulated in the window.
 
     Example:

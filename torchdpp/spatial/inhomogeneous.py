@@ -68,7 +68,7 @@ class SpatialDPP(Simulator):
             generator: The source of randomness. By default, PyTorch's global one.
             method: "padded", "periodic" or "border", as for `sample_points`.
             margin: Make the torus exactly this much longer than the window's bounding box on each axis, whatever the
-                method. With 0, the patterns follow the periodic likelihood. By default the method decides.
+                method. With 0, a stationary model follows its periodic likelihood. By default the method decides.
             tolerance: The total variation allowed between the law of a pattern and the model, if the pattern is drawn
                 by births and deaths. Draws from the spectrum are exact on the torus.
             sampler: "spectral" takes time cubic in the number of points, and "birth_death" about linear time. "auto"

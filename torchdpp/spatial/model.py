@@ -230,7 +230,8 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
                 back on "window" for any other shape. In a box, "neighbors" estimates the periodic density in linear
                 time, and "convolution" takes its kernel from the whole of space, which needs α well below its limit.
             tolerance: The error allowed in each value, as estimated. The default is 1e-4 for "periodic" and
-                "convolution". For "window" it is 0.01 for each 100 points, and at least 0.01.
+                "convolution". For "window" it is 0.01 for each 100 points, and at least 0.01. "neighbors" aims at the
+                tolerance, but returns its closest value if it cannot meet it.
             **options: There are no further keywords.
 
         Returns:
@@ -263,8 +264,9 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
             window: Where they were observed, or a list with a window for each. By default, that of the model's fit.
 
         Returns:
-            `Bounds` of shape (T,) whose two ends are both `log_prob` at its default tolerance. After a fit by
-            "neighbors", the result is an estimate, and its ends are that estimate minus and plus its error.
+            `Bounds` of shape (T,) whose two ends are both `log_prob` at its default tolerance. So the true value may
+            lie outside them, by about that tolerance. After a fit by "neighbors", the result is an `Estimate`, whose
+            ends are the value minus and plus its estimated error.
 
         Raises:
             InputError: A point is outside its window.
@@ -329,8 +331,8 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
                 ŝ, by minimizing ∫ |ŝ(r)^q − s(r)^q|^p dr. A contrast is quicker and less precise.
             likelihood: "window" is the likelihood in the window itself. "periodic" joins a box's opposite faces, and
                 "neighbors" estimates the periodic likelihood in linear time. "auto" takes "window" if there is a trend,
-                or the window is not a box or is a thin one. Otherwise it takes "periodic", or "neighbors" for a
-                pattern of over 1,000 points.
+                or the window is not a box or is a thin one. Otherwise it takes "periodic", or where it can,
+                "neighbors" for a pattern of over 1,000 points.
             trend: Covariates in which the log of the intensity is linear: coordinates such as `["x", "y"]`, or a dict
                 from names to functions or rasters, as for `td.TrendMeasure`. By default the intensity is constant.
             intensity: By default, the number of points divided by the volume. A number holds the intensity fixed,

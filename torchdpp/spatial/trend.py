@@ -130,7 +130,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
                 `StationaryDPP.sample_points`.
             generator: The source of randomness. By default, PyTorch's global one.
             margin: Make the torus exactly this much longer than the window's bounding box on each axis, whatever the
-                method. With 0, the patterns follow the periodic likelihood. By default the method decides.
+                method. By default the method decides.
             tolerance: The total variation allowed between the law of a pattern and the model, if the pattern is drawn
                 by births and deaths. Draws from the spectrum are exact on the torus.
             sampler: "spectral" takes time cubic in the number of points, and "birth_death" about linear time. "auto"
@@ -283,7 +283,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
             Values (m,), with gradients to the model's parameters.
 
         Raises:
-            InputError: A point is repeated or outside the window.
+            InputError: A point is repeated or outside the window, or the model cannot produce the pattern.
             GapError: The tolerance is out of reach.
 
         Example:
@@ -305,7 +305,8 @@ class TrendDPP(ThinnedDPP, PointProcess):
             window: Where they were observed, or a list with a window for each. By default, the trend's window.
 
         Returns:
-            `Bounds` of shape (T,) whose two ends are both `log_prob` at its default tolerance.
+            `Bounds` of shape (T,) whose two ends are both `log_prob` at its default tolerance. So the true value may
+            lie outside them, by about that tolerance.
 
         Raises:
             InputError: A point is outside its window, or a window reaches beyond the trend's.
