@@ -47,8 +47,8 @@ class CountingMeasure(Measure):
         ids: The ids in the order of the items, or `None`.
 
     Raises:
-        InputError: If there is no item, a value is not finite, a `log_quality` is 100 or more, the lengths differ, or
-            the ids are not distinct strings.
+        InputError: If there is no item, a value is not finite, the lengths differ, or the ids are not distinct strings.
+            A `log_quality` of 100 or more is refused too, at the latest when a model uses it.
 
     Example:
         >>> td.CountingMeasure([[0.0, 1.0], [0.1, 0.9], [2.0, 0.0]], ids=["tea", "coffee", "bread"])

@@ -255,9 +255,9 @@ class TrendMeasure(ContinuousMeasure):
         window: Where points may lie: a `Window`, a box's (lower, upper) pairs, or a shapely geometry.
         covariates: A list of coordinates, such as `["x", "y"]`, or a mapping from names to covariates. A covariate is
             `"x"`, `"y"` or `"z"`; a function from float64 points (n, d) to values (n,); or a raster. A raster is a
-            pair: values indexed `[x, y]`, and the bounds of the box that they cover. In place of covariates you can
-            give an `nn.Module` that takes points (n, d) to their log-density (n,), up to a constant. The network is
-            converted to float64 in place, and a fit learns its weights.
+            pair: values indexed `[x, y]`, and the box that they cover, as plain (lower, upper) pairs. In place of
+            covariates you can give an `nn.Module` that takes points (n, d) to their log-density (n,), up to a
+            constant. The network is converted to float64 in place, and a fit learns its weights.
         mass: The integral of the density over the window. It is the expected number of points if they did not repel,
             for a kernel with L(x, x) = 1.
         coefficients: The β to start from, by name. Each is the change in the log-density for one unit of its

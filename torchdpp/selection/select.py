@@ -74,7 +74,7 @@ def select(
         mask: True for real items, (..., N). The others are padding: they are never picked, and may hold NaN. By
             default all items are real.
         given: Items already chosen, as indices (..., G), oldest first, or as a boolean mask (..., N). The result
-            holds k further items, unlike these.
+            holds k further items, unlike these. With a `window`, the order counts, so a mask or a set is refused.
         query: What is searched for, (..., D). An item's score is its cosine with the query, or with a `kernel` their
             correlation under that kernel.
         scores: Each item's relevance, (..., N), in any units. Higher is better, and −inf puts an item last.
@@ -94,7 +94,8 @@ def select(
 
     Raises:
         InputError: If a list has too few items, a real row is not finite, a score is NaN or +inf, a shape does not
-            fit, two kinds of relevance are given together, or the kernel proves not to be positive semidefinite.
+            fit, two kinds of relevance are given together, `diversity` comes without `query` or `scores`, or the
+            kernel proves not to be positive semidefinite.
 
     Example:
         >>> td.select([[1, 0], [1, 0.1], [0, 1]], 2, query=[1, 0.2], diversity=0.8).indices

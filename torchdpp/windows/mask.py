@@ -29,7 +29,8 @@ class MaskWindow(ExactWindow):
 
     Args:
         mask: Booleans, or ones and zeros, that mark the pixels in the window. They are indexed `[x, y]`, and each
-            coordinate rises with its index. For an image, whose rows run down from the top, pass `image[::-1].T`.
+            coordinate rises with its index. For a NumPy image, whose rows run down from the top, pass
+            `image[::-1].T`.
         bounds: A (lower, upper) pair for each axis, at the outer edges of the outer pixels.
 
     Attributes:
