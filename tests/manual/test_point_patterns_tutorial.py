@@ -32,9 +32,9 @@ def test_the_tutorial_on_point_patterns():
     assert all(window.contains(points).all() for points in names["stands"])
 
     assert td.load("stand/model.pt").parameter_values() == pytest.approx(values, rel=0.01)
-    assert (
-        "intervals" in json.dumps(json.loads(Path("stand/result.json").read_text()))
-        and Path("stand/report.png").is_file()
-    )
+    (written,) = json.loads(Path("stand/result.json").read_text())["fits"]
+    intervals = written["intervals"]
+    assert all(intervals[name]["lower"] < truth[name] < intervals[name]["upper"] for name in errors)
+    assert written["goodness_of_fit"]["p_value"] > 0.1 and Path("stand/report.png").is_file()
     (read,) = td.data.read_patterns("stand.csv", window="plot.geojson")
     assert read.window.volume == pytest.approx(window.volume) and len(read.realizations[0]) == len(trees)

@@ -94,6 +94,7 @@ class Maximizer:
             difference, self.error = value - coarse(model), error * len(values)
             if not abs(difference) < _MISLEADING * math.sqrt(len(values)) and np.max(level) > self.level:
                 self.level += 1
+                self.smooth.scales.clear()
                 optimum = polish(self.total, optimum, self.smooth, flat=_ROUGHLY)
                 continue
             optimum = optimum._replace(value=value)
@@ -103,7 +104,7 @@ class Maximizer:
                 return max(optimum, before, key=lambda own: own.value), None
             if not optimum.space.free:
                 return optimum, None
-            # The two finest levels are the dearest by far, and the one before has nearly the same slopes.
+            # The finest levels are the dearest by far, and a coarser one has nearly the same slopes.
             cheaper = np.maximum(np.subtract(level, 1), self.level + 1)
             fine = self.near(model, tuple(cheaper.tolist()) if cheaper.ndim else int(cheaper))
             slopes, origin = _slopes(model, optimum, fine, coarse), np.array(list(optimum.point.values()))

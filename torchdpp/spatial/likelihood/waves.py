@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.numerics.linalg import log_det_from_factor, solve_lower
+from torchdpp.numerics.linalg import is_traced, log_det_from_factor, solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import contracted, product_points
 from torchdpp.spatial.likelihood.base import cholesky_or_none
@@ -117,7 +117,7 @@ def _by_cholesky(matrix: Tensor, waves: Tensor, count: int) -> tuple[Tensor, Ten
     the result is None unless it is positive definite in those.
     """
     leading = matrix[:, :count, :count]
-    in_place = count == matrix.shape[1] and not matrix.requires_grad
+    in_place = count == matrix.shape[1] and not (matrix.requires_grad or is_traced(matrix))
     out = (leading, leading.new_empty(len(matrix), dtype=torch.int32)) if in_place else None
     factor, failed = torch.linalg.cholesky_ex(leading, out=out)
     if failed.any():
