@@ -308,9 +308,10 @@ def test_bad_kernels_are_refused():
         ([1, 1, 0, 0, 0], 1, "another size"),
     ],
 )
-def test_an_impossible_subset_is_explained_in_training_alone(subset, size, cause):
+@pytest.mark.parametrize("dtype", [None, torch.float32], ids=str)
+def test_an_impossible_subset_is_explained_in_training_alone(subset, size, cause, dtype):
     features = torch.tensor([[1.0, 0], [0, 1], [2, 0], [1, 1], [1, 2]], requires_grad=True)
-    dpp = td.nn.DPPLayer()(features, mask=[1, 1, 1, 1, 0])
+    dpp = td.nn.DPPLayer(dtype=dtype)(features, mask=[1, 1, 1, 1, 0])
     dpp = dpp if size is None else dpp.with_size(size)
     with pytest.warns(RuntimeWarning, match=cause) as caught:
         dpp.log_prob(subset)

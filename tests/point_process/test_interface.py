@@ -35,6 +35,17 @@ def test_a_model_scores_its_own_draws_with_gradients(model):
     assert model.step_units().keys() <= set(model.parameters())
 
 
+@pytest.mark.parametrize("trend", [False, True])
+def test_a_family_says_that_its_likelihood_is_an_estimate_and_the_error_covers(trend):
+    triangle, family = td.PolygonWindow([(0, 0), (1, 0), (1, 1)]), td.spatial.GaussianDPP(20, 0.08)
+    patterns = family.sample_points(1, triangle, generator=seeded())
+    model = family.with_trend(triangle, ["x"], {"x": 0.2}) if trend else family
+    found, tight = model.log_likelihood(patterns, triangle), model.log_prob(patterns, triangle, tolerance=1e-4)
+    assert found.is_estimate and found.lower < found.upper and found.lower - 1e-4 <= tight <= found.upper + 1e-4
+    trained = td.training.DPPModule(model, window=triangle)(patterns)
+    assert trained.lower.item() == trained.upper.item() == pytest.approx(model.log_prob(patterns, triangle).item())
+
+
 def test_draws_lie_in_the_window_that_was_asked_for(model):
     part = model.checked_window([(0, 1), (1, 3)])
     points = torch.cat(model.simulate(5, part, seeded()))

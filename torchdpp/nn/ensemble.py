@@ -57,7 +57,8 @@ class _FromLayer(FiniteDPP):
             check = self._is_checked and not is_opaque(value)
             masks = packed(self._masks(value, items.log_quality.device, check))
             result, error = direct.log_prob(items, masks)
-            if not check or (error <= _TOLERANCE + _SHARE * result.abs().nan_to_num(posinf=0)).all():
+            # An impossible subset takes the exact way too, which names the cause.
+            if not check or (result.isfinite() & (error <= _TOLERANCE + _SHARE * result.abs())).all():
                 return self._real(result)
         exact: Tensor = self._exact_log_prob(value)
         return exact

@@ -10,7 +10,6 @@ from torchdpp.aliases import ArrayLike, Patterns
 from torchdpp.errors import InputError
 from torchdpp.kernels.distances import squared_distances
 from torchdpp.measures.uniform import UniformMeasure
-from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.estimate import Estimate
 from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quadrature import ball_volume
@@ -256,7 +255,7 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
         """Calling the model is the same as `log_prob`."""
         return self.log_prob(realizations, window, method, **options)
 
-    def log_likelihood(self, realizations: Patterns, window: Windows | None = None) -> Bounds:
+    def log_likelihood(self, realizations: Patterns, window: Windows | None = None) -> Estimate:
         """`log_prob` by the likelihood that the model was fitted by, in the form that every kind of model shares.
 
         Args:
@@ -264,25 +263,20 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
             window: Where they were observed, or a list with a window for each. By default, that of the model's fit.
 
         Returns:
-            `Bounds` of shape (T,) whose two ends are both `log_prob` at its default tolerance. So the true value may
-            lie outside them, by about that tolerance. After a fit by "neighbors", the result is an `Estimate`, whose
-            ends are the value minus and plus its estimated error.
+            An `Estimate` of shape (T,). Its `value` is `log_prob` at the default tolerance, and its `error` is the
+            largest estimated error of any pattern.
 
         Raises:
             InputError: A point is outside its window.
             GapError: The default tolerance is out of reach.
 
         Example:
-            >>> bounds = td.spatial.GaussianDPP(2, 0.3).log_likelihood([[[0.2, 0.2], [0.7, 0.7]]], [(0, 1), (0, 1)])
-            >>> bounds.lower.shape, bounds.lower.equal(bounds.upper)
+            >>> found = td.spatial.GaussianDPP(2, 0.3).log_likelihood([[[0.2, 0.2], [0.7, 0.7]]], [(0, 1), (0, 1)])
+            >>> found.value.shape, bool(found.error < 0.001)
             (torch.Size([1]), True)
         """
-        if self.is_estimate:
-            return Estimate.around(
-                *evaluate(self, *observations(realizations, window, self.checked_window), "neighbors")
-            )
-        values = self(realizations, window, self.likelihood)
-        return Bounds(values, values)
+        patterns, windows = observations(realizations, window, self.checked_window)
+        return Estimate.around(*evaluate(self, patterns, windows, self.likelihood))
 
     @property
     def is_estimate(self) -> bool:

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchdpp.aliases import ArrayLike, Patterns
 from torchdpp.errors import InputError
 from torchdpp.measures.trend import TrendMeasure
-from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.compat import module_view
 from torchdpp.numerics.devices import cpu_default
+from torchdpp.numerics.estimate import Estimate
 from torchdpp.point_process.model import PointProcess
 from torchdpp.spatial.conditional import papangelou_in_window
 from torchdpp.spatial.inhomogeneous import SpatialDPP, ThinnedDPP
@@ -297,7 +297,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
         """Calling the model is the same as `log_prob`."""
         return self.log_prob(realizations, window, **options)
 
-    def log_likelihood(self, realizations: Patterns, window: Windows | None = None) -> Bounds:
+    def log_likelihood(self, realizations: Patterns, window: Windows | None = None) -> Estimate:
         """`log_prob` in the form that every kind of model shares.
 
         Args:
@@ -305,8 +305,8 @@ class TrendDPP(ThinnedDPP, PointProcess):
             window: Where they were observed, or a list with a window for each. By default, the trend's window.
 
         Returns:
-            `Bounds` of shape (T,) whose two ends are both `log_prob` at its default tolerance. So the true value may
-            lie outside them, by about that tolerance.
+            An `Estimate` of shape (T,). Its `value` is `log_prob` at the default tolerance, and its `error` is the
+            largest estimated error of any pattern.
 
         Raises:
             InputError: A point is outside its window, or a window reaches beyond the trend's.
@@ -314,11 +314,10 @@ class TrendDPP(ThinnedDPP, PointProcess):
 
         Example:
             >>> model = td.spatial.GaussianDPP(2, 0.1).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
-            >>> model.log_likelihood([[[0.1, 0.5]], [[0.9, 0.5]]]).lower.shape
+            >>> model.log_likelihood([[[0.1, 0.5]], [[0.9, 0.5]]]).value.shape
             torch.Size([2])
         """
-        values = self(realizations, window)
-        return Bounds(values, values)
+        return Estimate.around(*evaluate(self, *observations(realizations, window, self.checked_window), "window"))
 
     def base_measure(self, window: Any = None) -> TrendMeasure:
         own = self.checked_window(window)

@@ -97,6 +97,9 @@ class DPPModule(LightningModule):
 
     def forward(self, realizations: Any) -> Bounds:
         bounds: Bounds = self.model.log_likelihood(realizations, self.window)
+        if bounds.is_estimate and not self.model.is_estimate:
+            # A family's error is within its tolerance, and must not shift the loss as the truncation changes.
+            return Bounds(value := (bounds.lower + bounds.upper) / 2, value)
         return bounds
 
     def setup(self, stage: str) -> None:
