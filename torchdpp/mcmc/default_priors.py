@@ -27,8 +27,9 @@ def default_priors(
 ) -> dict[str, Distribution]:
     """Choose wide priors at the data's own scale. `torchdpp posterior` uses them for any prior that you leave out.
 
-    - A positive parameter gets a log-normal prior. Its median is where a fit would start, or half its limit for a
-      stationary family's `alpha`. It has 95% of its weight within a factor of 7 of that median.
+    - A positive parameter gets a log-normal prior. Its median is where a fit would start. For a stationary family,
+      the median of `alpha` is half its limit, and that of a shape parameter is the model's own value. The prior has
+      95% of its weight within a factor of 7 of the median.
     - `loc` gets a normal prior with the points' mean and standard deviation.
     - A trend's coefficient gets a normal prior about 0. Its standard deviation is 2.5 divided by the standard
       deviation of its covariate in the window.

@@ -37,7 +37,8 @@ class Posterior:
             followed by the parameter's own shape.
         accepted: Whether each step accepted its proposal, (chains, draws).
         inducing_points: The most inducing points that each step used, over all axes, (chains, draws). It is 0 if
-            the normalizer was exact or a series, or if the step could be decided without the normalizer.
+            the normalizer was exact or a series, if the step could be decided without the normalizer, or if the
+            model is one of `td.spatial`.
         undecided: Whether the bounds left each step open, (chains, draws). Only `undecided="warn"` allows that.
         priors: The priors that the run used, by name.
         warmup: How many steps each chain took before its first draw.

@@ -39,15 +39,17 @@ def plot_fit(
     For point patterns, the figure shows the data beside a simulation from the model. It also shows four summaries of
     the data, each within the global envelope of a test of fit. The test uses as many simulations as take about ten
     seconds, and at most 199. If a pattern is too large for that, a central part of it is tested. The figure says what
-    was done.
+    was done. For a `VariationalDPP`, it adds the inducing points and the bounds on the log-likelihood at each epoch.
 
     A `LowRankDPP`, a `NonsymmetricDPP` or a `MixtureDPP` gets the report on baskets instead. That report shows the
-    likelihood, the baskets' sizes, the most frequent items, and the pairs that attract and repel most.
+    likelihood, the baskets' sizes, the most frequent items, and the pairs that attract and repel most. A
+    `VariationalDPP` on items gets only its items, its inducing points and its bounds, although `torchdpp fit` draws
+    the report on baskets for that model too.
 
     Args:
         result: What `td.fit`, or the `fit` of a family in `td.spatial`, returned.
-        title: A name for the data, which begins the headline.
-        labels: A name for each coordinate. By default x, y and z.
+        title: A name for the data, to show in the headline.
+        labels: A name for each coordinate. By default x, y and z. The report on baskets ignores them.
         seed: Fixes the simulations. The global generators are not used.
 
     Returns:
