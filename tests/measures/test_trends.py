@@ -345,3 +345,10 @@ def test_the_reference_values(name):
     bounds = td.VariationalDPP(rbf(values["lengthscale"]), measure).log_prob([pattern])
     assert_holds(bounds, values["log_likelihood"], 1e-4)
     assert bounds.gap < 0.01
+
+
+def test_a_raster_takes_a_box_for_its_bounds():
+    box = td.BoxWindow([(0, 1), (0, 1)])
+    measure = td.TrendMeasure(box, {"soil": (np.eye(2), box)}, coefficients={"soil": 1.0})
+    on, off = measure.log_density(torch.tensor([[0.2, 0.2], [0.2, 0.7]], dtype=torch.float64))
+    assert (on - off).item() == pytest.approx(1)

@@ -21,10 +21,10 @@ from torchdpp.numerics.compat import module_view
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.numerics.inputs import as_real, as_tensor
 from torchdpp.storable import packed, unpacked
-from torchdpp.windows import Window, WindowLike, as_window
+from torchdpp.windows import BoxWindow, Window, WindowLike, as_window
 from torchdpp.windows.cells import Cells
 
-Covariate = TypeAliasType("Covariate", str | Callable[[Tensor], ArrayLike] | tuple[ArrayLike, WindowLike])
+Covariate = TypeAliasType("Covariate", str | Callable[[Tensor], ArrayLike] | tuple[ArrayLike, ArrayLike | BoxWindow])
 """A quantity that varies over a window: a coordinate's name, a function of points, or a raster (values, bounds)."""
 
 CovariatesLike = TypeAliasType("CovariatesLike", Iterable[str] | Mapping[str, Covariate] | nn.Module)
@@ -213,8 +213,10 @@ def _covariate(name: str, value: Any, window: Window) -> Any:
         )
     if callable(value):
         return value
-    if isinstance(value, Sequence) and len(value) == 2 and np.shape(value[1]) in ((window.dim, 2), (2,)):
-        return Raster(name, value[0], value[1], window)
+    if isinstance(value, Sequence) and len(value) == 2:
+        bounds = value[1].bounds if isinstance(value[1], BoxWindow) else value[1]
+        if np.shape(bounds) in ((window.dim, 2), (2,)):
+            return Raster(name, value[0], bounds, window)
     raise InputError(
         f"the covariate {name!r} must be a coordinate's name, a function of points, or a raster: "
         "a pair (values indexed [x, y], their box's bounds)"
