@@ -1,5 +1,7 @@
 """The periodic likelihood by nearest neighbors, against the dense one."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -65,3 +67,20 @@ def test_it_suits_large_patterns_of_families_that_are_not_band_limited():
     assert not NeighborLikelihood.suits([points], box, BesselDPP(1, 0.4))
     with pytest.raises(ValueError, match="band-limited"):
         NeighborLikelihood([points], box).at(BesselDPP(1, 0.4), 0)
+
+
+def test_the_error_allows_for_rounding_at_a_close_pair():
+    """A pair's density falls as the square of its distance."""
+    model, box = td.spatial.GaussianDPP(50, 0.05), td.BoxWindow([(0, 1), (0, 1)])
+
+    def found(gap):
+        points = torch.tensor([(0.5, 0.5), (0.5, 0.5 + gap)], dtype=torch.float64)
+        values, _, error = NeighborLikelihood([points], box).within(model, 0.01)
+        return values.item() - 2 * math.log(gap), error
+
+    limit, _ = found(1e-5)
+    for gap in (1e-8, 3e-9):
+        value, error = found(gap)
+        assert abs(value - limit) <= error < 1
+    with pytest.raises(td.GapError, match="far closer"):
+        found(1e-9)

@@ -256,3 +256,22 @@ def test_what_is_out_of_reach_is_refused(plot):
         model.log_prob([np.vstack([points, points[0] + 1e-10])], plot)
     with td.memory_limit(0.004), pytest.raises(td.GapError, match="more waves than can be afforded"):
         model.log_prob([points], plot, tolerance=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["window", "periodic", "palm"])
+def test_a_pair_too_close_for_rounding_is_refused_as_a_condition(kind):
+    """As a pair closes up, the conditional intensity tends to a limit."""
+    model = GaussianDPP(20, 0.05)
+    call = {
+        "window": model.with_trend(SQUARE, ["x"]).papangelou,
+        "periodic": lambda place, points: model.papangelou(place, points, SQUARE),
+        "palm": lambda place, points: model.palm_kernel(points, place),
+    }[kind]
+
+    def at(gap):
+        return call([(0.5, 0.52)], [(0.5, 0.5), (0.5, 0.5 + gap)]).item()
+
+    assert at(1e-6) == pytest.approx(at(1e-5), rel=2e-3)
+    for gap in (3e-9, 1e-9, 1e-12):
+        with pytest.raises(td.InputError, match="too close"):
+            at(gap)

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchdpp.data.frames import frame_coordinates
 from torchdpp.errors import GapError, InputError
 from torchdpp.numerics.inputs import as_points, as_tensor, positive_number
-from torchdpp.numerics.linalg import EPS, solve_lower
+from torchdpp.numerics.linalg import solve_lower
 from torchdpp.numerics.memory import require_memory
 from torchdpp.point_process.repeats import require_distinct
 from torchdpp.spatial.inputs import points_in
 from torchdpp.spatial.likelihood.approximations import LEVELS, Density, Periodic
-from torchdpp.spatial.likelihood.base import Model
+from torchdpp.spatial.likelihood.base import Model, rounding_of
 from torchdpp.spatial.likelihood.window import LEVELS as WINDOW_LEVELS
 from torchdpp.spatial.likelihood.window import WindowLikelihood
 from torchdpp.spatial.spectral import SpectralModel
@@ -26,6 +26,8 @@ _PAIRS = 2**17
 _FLOATS_PER_PAIR = 48
 # In the window itself, they are taken so many at a time.
 _LOCATIONS = 1024
+# The share of the kernel's diagonal by which rounding may move a result.
+_MOST_ROUNDING = 1e-4
 
 
 def palm_kernel(
@@ -74,7 +76,7 @@ def papangelou_in_window(
     for part in places.split(max(_LOCATIONS, len(pattern))) if len(places) else ():
         likelihood, previous = WindowLikelihood([torch.cat([pattern, part])], window), None
         for level in range(WINDOW_LEVELS):
-            ratios, plan = likelihood.conditional_intensities(model, level, len(pattern))
+            ratios, plan = likelihood.conditional_intensities(model, level, len(pattern), tolerance)
             scale = max(peak.item(), ratios.max().item())
             change = math.inf if previous is None else float((ratios.detach() - previous).abs().max()) / scale
             # Without waves two levels agree whatever they leave out, which is of the third order.
@@ -134,9 +136,9 @@ def _offsets(value: Any, name: str, box: BoxWindow) -> Tensor:
 
 
 def _factor(matrix: Tensor, refusal: str) -> Tensor:
-    """The Cholesky factor, unless a pivot is lost in rounding."""
+    """The Cholesky factor, unless rounding could spoil what is solved with it."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    if failed or (factor.diagonal().square() <= 16 * len(matrix) * EPS * matrix.diagonal()).any():
+    if failed or not rounding_of(factor.detach()) <= _MOST_ROUNDING:
         raise InputError(f"{refusal}, as far as float64 can tell: points are too close, or where the intensity is zero")
     return factor
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdpp.errors import GapError, InputError
 from torchdpp.numerics import vecchia
+from torchdpp.numerics.linalg import EPS
 from torchdpp.spatial.likelihood.approximations import Density, Periodic
 from torchdpp.spatial.likelihood.base import Evaluation, Likelihood, Model, largest_change, out_of_reach
 from torchdpp.spatial.spectral import SpectralModel
@@ -78,12 +79,15 @@ class NeighborLikelihood(Likelihood):
             return Evaluation(values, level, 0.0)
         with torch.no_grad():
             of_ray = largest_change(self._evaluate(model.stationary, level, slanted=True), values.detach())
+            # The matrix of the closest pair is nearly singular, by an amount that rounding may swamp.
+            slack = self._rays[level, False].slack(model.stationary)
+        rounding = _ROUNDING * float(self._counts.max()) + (8 * EPS / slack if slack > 8 * EPS else math.inf)
         found = None
         for finer in range(level + 1, max(_LEVELS, level + 1) + 1):
             previous, values = values.detach(), self.at(model, finer)
-            if not (change := largest_change(values, previous)) + of_ray < math.inf:
+            if not (change := largest_change(values, previous)) + of_ray + rounding < math.inf:
                 break
-            found = Evaluation(values, finer - 1, 2 * (change + of_ray) + _ROUNDING * float(self._counts.max()))
+            found = Evaluation(values, finer - 1, 2 * (change + of_ray) + rounding)
             if 2 * change <= max(tolerance - 2 * of_ray, of_ray):
                 break
         if found is None:
@@ -125,6 +129,11 @@ class _Ray:
         along = (lengths.square() - across.square().sum(dim=1, keepdim=True)).sqrt() * is_longest
         self._differences = torch.cat([0 * along[:1], along + across])
         self._periodic = Periodic(self._differences, window)
+
+    def slack(self, model: SpectralModel) -> float:
+        """The share by which the kernel falls from zero to the ``closest`` distance, which is the third after zero."""
+        values = self.tabulate(model).values
+        return float(1 - values[3] / values[0])
 
     def tabulate(self, model: SpectralModel) -> Density:
         """At the differences, with no waves apart, and in units in which the window has volume one."""

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchdpp.errors import GapError, InputError, MemoryLimitError
 from torchdpp.numerics.inputs import repeated_rows
-from torchdpp.numerics.linalg import log_det_from_factor
+from torchdpp.numerics.linalg import EPS, log_det_from_factor
 from torchdpp.numerics.memory import require_memory
 from torchdpp.spatial.likelihood import waves
 from torchdpp.spatial.likelihood.base import (
@@ -145,14 +145,20 @@ class WindowLikelihood(Likelihood):
             raise out_of_reach(model, tolerance, cause, math.inf)
         return best
 
-    def conditional_intensities(self, model: Model, level: int, size: int) -> tuple[Tensor, Plan]:
+    def conditional_intensities(self, model: Model, level: int, size: int, tolerance: float) -> tuple[Tensor, Plan]:
         """At each of the one pattern's points after the first ``size``, given those; and the plan that was followed."""
         plan = self.plan(model, level)._replace(reach=math.inf)
         terms = self.terms(model, plan, level)
         (_, rows, _), matrix = next(terms.matrices)
-        solved, failed = torch.linalg.solve_ex(matrix[:size, :size], matrix[:size, size:])
-        if failed:
-            raise InputError(f"the pattern has density zero under {model}, as far as float64 can tell")
+        given = matrix[:size, :size]
+        inverse, failed = torch.linalg.inv_ex(given.detach())
+        # As `rounding_of`, for a matrix that the waves' error may leave indefinite.
+        if failed or not 4 * EPS * (inverse.diagonal() * given.diagonal()).abs().sum() <= tolerance:
+            raise InputError(
+                f"the pattern has density zero under {model}, as far as float64 can tell: points are too close, so "
+                f"rounding could exceed the tolerance of {tolerance:g}"
+            )
+        solved = torch.linalg.solve(given, matrix[:size, size:])
         variances = matrix.diagonal()[size:] - (matrix[:size, size:] * solved).sum(dim=0)
         return variances.clamp(min=0) * terms.log_factors(rows, matrix)[size:].exp() / self.volume, plan
 
