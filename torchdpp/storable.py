@@ -37,7 +37,7 @@ class Storable:
         Returns:
             Numbers, text and lists by name. By default they are the keyword arguments of the constructor.
 
-        Example:
+        Examples:
             >>> td.BoxWindow([(0, 2)]).settings()
             {'bounds': [[0.0, 2.0]]}
         """
@@ -57,7 +57,7 @@ class Storable:
         Raises:
             InputError: The constructor refuses the settings.
 
-        Example:
+        Examples:
             >>> td.BoxWindow.from_settings({"bounds": [[0.0, 2.0]]}, {}).volume
             2.0
         """
@@ -72,7 +72,7 @@ class Storable:
         Raises:
             InputError: Its class names no `kind`.
 
-        Example:
+        Examples:
             >>> td.BoxWindow([(0, 2)]).description()
             {'type': 'box', 'bounds': [[0.0, 2.0]]}
         """
@@ -95,7 +95,7 @@ class Storable:
         Raises:
             InputError: No class of that kind has been imported.
 
-        Example:
+        Examples:
             >>> td.Window.from_description({"type": "box", "bounds": [[0.0, 2.0]]}, {}).volume
             2.0
         """

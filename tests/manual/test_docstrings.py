@@ -72,7 +72,7 @@ def faults(value):
         found += ["no Returns"] * ("Returns" not in sections and "Yields" not in sections)
         found += ["no type for the result"] * is_vague(signature.return_annotation)
     found += ["no Raises"] * bool(parameters and not is_record and "Raises" not in sections)
-    return found + ["no Example"] * (">>> " not in sections.get("Example", ""))
+    return found + ["no Examples"] * (">>> " not in sections.get("Examples", ""))
 
 
 def is_vague(annotation):
@@ -99,7 +99,7 @@ def test_a_poor_docstring_would_fail():
         "second is not under Args",
         "no Returns",
         "no Raises",
-        "no Example",
+        "no Examples",
     ]
 
 

@@ -51,7 +51,7 @@ class MixtureDPP(BasketModel):
         InputError: A component is not a model of subsets, has other items than the first, or shares a learned
             parameter with another; or `weights` does not hold one positive number for each.
 
-    Example:
+    Examples:
         >>> model = td.MixtureDPP([td.NonsymmetricDPP(["tea", "coffee", "milk"]) for _ in range(2)], weights=[3, 1])
         >>> model.weights.detach()
         tensor([0.7500, 0.2500], dtype=torch.float64)
@@ -129,7 +129,7 @@ class MixtureDPP(BasketModel):
         Raises:
             InputError: A basket has an unknown item or one item twice, or no component can give it.
 
-        Example:
+        Examples:
             >>> model = td.MixtureDPP([td.NonsymmetricDPP(3, never_empty=True), td.NonsymmetricDPP(3)])
             >>> model.responsibilities([[]]).tolist()  # only the second can give an empty basket
             [[0.0, 1.0]]

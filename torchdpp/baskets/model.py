@@ -35,7 +35,7 @@ class BasketModel(SubsetModel):
         Raises:
             InputError: A basket has an unknown item or one item twice, or is empty though the model is `never_empty`.
 
-        Example:
+        Examples:
             >>> model = td.NonsymmetricDPP(["tea", "milk"], never_empty=True)
             >>> every_basket = [["tea"], ["milk"], ["tea", "milk"]]
             >>> round(model.log_prob(every_basket).lower.exp().sum().item(), 6)
@@ -52,7 +52,7 @@ class BasketModel(SubsetModel):
         Returns:
             `Bounds` whose `lower` and `upper` are the same number: the sum of the `inclusion_probabilities()`.
 
-        Example:
+        Examples:
             >>> four_rare_items = td.NonsymmetricDPP(4, rank=0, skew_rank=0)  # each in a fifth of the baskets
             >>> round(four_rare_items.expected_size().lower.item(), 6)
             0.8
@@ -81,7 +81,7 @@ class BasketModel(SubsetModel):
         Raises:
             InputError: `n` is negative, an item is unknown, or no basket can meet the condition.
 
-        Example:
+        Examples:
             >>> model = td.NonsymmetricDPP(["tea", "coffee", "milk"])
             >>> model.sample_indices(2, include=["milk"], exclude=["tea", "coffee"])
             [tensor([2]), tensor([2])]
@@ -129,7 +129,7 @@ class BasketModel(SubsetModel):
             InputError: A window or an unknown keyword is given, an item is unknown, or no basket can meet the
                 condition.
 
-        Example:
+        Examples:
             >>> td.NonsymmetricDPP(["tea", "milk"], never_empty=True).simulate(2, exclude=["tea"])
             [tensor([1]), tensor([1])]
         """

@@ -57,7 +57,7 @@ class NonsymmetricDPP(BasketModel):
         InputError: The ids are not distinct strings, a rank or the penalty is negative, or the parameters would pass
             the memory limit.
 
-    Example:
+    Examples:
         >>> model = td.NonsymmetricDPP(["tea", "coffee", "milk"], never_empty=True)
         >>> model = td.fit(model, 100 * [["tea", "milk"], ["coffee"], ["coffee", "milk"]]).model
         >>> model.measure.ids[model.next_item_log_prob(["tea"]).argmax()]
@@ -111,7 +111,7 @@ class NonsymmetricDPP(BasketModel):
         Raises:
             InputError: An item is unknown or comes twice, or the matrix would pass the memory limit.
 
-        Example:
+        Examples:
             >>> model, basket = td.NonsymmetricDPP(["tea", "coffee", "milk"]), ["tea", "milk"]
             >>> by_hand = model.matrix(basket).logdet() - model.log_normalizer().upper
             >>> torch.allclose(by_hand, model.log_prob([basket]).lower)
@@ -131,7 +131,7 @@ class NonsymmetricDPP(BasketModel):
         Returns:
             `Bounds` on one number, with gradients. They differ by rounding alone.
 
-        Example:
+        Examples:
             >>> model = td.NonsymmetricDPP(3)
             >>> torch.allclose(model.log_normalizer().lower, (torch.eye(3) + model.matrix()).logdet())
             True

@@ -42,7 +42,7 @@ class RefreshFeatures(Callback):
         InputError: If `embed` is not a function, or a count is not a whole number of at least 1. During training,
             if the loader, the data set or the embeddings do not fit.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> refresh = td.RefreshFeatures(lambda module, batch: module.backbone(batch[0]), every_n_epochs=2)
         >>> refresh in Trainer(callbacks=[refresh], logger=False).callbacks
@@ -72,7 +72,7 @@ class RefreshFeatures(Callback):
         Returns:
             What the sampler took from the features, and the epoch of that refresh. It is empty before training.
 
-        Example:
+        Examples:
             >>> td.RefreshFeatures().state_dict()
             {}
         """
@@ -87,7 +87,7 @@ class RefreshFeatures(Callback):
         Raises:
             InputError: If the state is not that of a `RefreshFeatures`.
 
-        Example:
+        Examples:
             >>> td.RefreshFeatures().load_state_dict(td.RefreshFeatures().state_dict())
         """
         if not isinstance(state_dict, Mapping) or (state_dict and not {"summary", "epoch"} <= state_dict.keys()):

@@ -54,7 +54,7 @@ class DPPDataLoader(DataLoader[Any]):
             `batch_sampler`, `drop_last` or `in_order` is set, since the sampler decides those.
         TypeError: If `DataLoader` does not know a keyword.
 
-    Example:
+    Examples:
         >>> inputs, targets = torch.randn(40, 2), torch.arange(40) % 2
         >>> sampler = td.DPPBatchSampler(inputs, batch_size=8, labels=targets)
         >>> loader = td.DPPDataLoader(torch.utils.data.TensorDataset(inputs, targets), sampler)
@@ -119,7 +119,7 @@ class DPPDataLoader(DataLoader[Any]):
         Raises:
             InputError: If `epoch` is not a whole number of at least 0.
 
-        Example:
+        Examples:
             >>> loader = td.DPPDataLoader(range(40), td.DPPBatchSampler(torch.randn(40, 2), 8))
             >>> loader.set_epoch(3)
             >>> loader.state_dict()
@@ -134,7 +134,7 @@ class DPPDataLoader(DataLoader[Any]):
             The `epoch`, how many of its `batches` have been handed out, and a few more whole numbers that
             `load_state_dict` needs.
 
-        Example:
+        Examples:
             >>> loader = td.DPPDataLoader(range(40), td.DPPBatchSampler(torch.randn(40, 2), 8))
             >>> batch = next(iter(loader))
             >>> loader.state_dict()
@@ -153,7 +153,7 @@ class DPPDataLoader(DataLoader[Any]):
             InputError: If `state` is no such state, or was saved within an epoch under another batch size or number
                 of items. Another number of ranks is refused when the pass starts.
 
-        Example:
+        Examples:
             >>> features = torch.randn(40, 2)
             >>> loader, resumed = (td.DPPDataLoader(range(40), td.DPPBatchSampler(features, 8)) for _ in range(2))
             >>> first = next(batches := iter(loader))

@@ -92,7 +92,7 @@ class DPPBatchSampler(Sampler[list[int]]):
         InputError: If `batch_size` is above N, a feature is not finite, there is not one label for each row, or the
             design's matrices would exceed the memory limit.
 
-    Example:
+    Examples:
         >>> features = torch.tensor([[0.0], [0.1], [5.0], [5.1], [9.0], [9.1]])  # three pairs
         >>> sampler = td.DPPBatchSampler(features, batch_size=3)
         >>> [features[batch, 0].round().sort().values for batch in sampler]
@@ -156,7 +156,7 @@ class DPPBatchSampler(Sampler[list[int]]):
         Raises:
             InputError: If `epoch` is not a whole number of at least 0.
 
-        Example:
+        Examples:
             >>> sampler = td.DPPBatchSampler(torch.randn(40, 2), batch_size=8)
             >>> first = list(sampler)
             >>> sampler.set_epoch(0)
@@ -185,7 +185,7 @@ class DPPBatchSampler(Sampler[list[int]]):
         Raises:
             InputError: If a loader is drawing ahead of the batches that it hands out, so that the count is unknown.
 
-        Example:
+        Examples:
             >>> sampler = td.DPPBatchSampler(torch.randn(40, 2), batch_size=8)
             >>> batch = next(iter(sampler))
             >>> sampler.state_dict()
@@ -210,7 +210,7 @@ class DPPBatchSampler(Sampler[list[int]]):
             InputError: If `state` is no such state, or was saved within an epoch under another batch size or number
                 of items. Another number of ranks is refused when the pass starts.
 
-        Example:
+        Examples:
             >>> features = torch.randn(40, 2)
             >>> sampler, resumed = td.DPPBatchSampler(features, 8), td.DPPBatchSampler(features, 8)
             >>> first = next(batches := iter(sampler))
@@ -258,7 +258,7 @@ class DPPBatchSampler(Sampler[list[int]]):
         Raises:
             InputError: If there are not N rows, or an entry is not finite. The old features then stay.
 
-        Example:
+        Examples:
             >>> sampler = td.DPPBatchSampler(torch.randn(4, 16), batch_size=2)
             >>> sampler.update_features([[0.0], [0.1], [5.0], [5.1]])  # now two pairs
             >>> [sorted(item // 2 for item in batch) for batch in sampler]

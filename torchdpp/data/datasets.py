@@ -20,7 +20,7 @@ def caveolae() -> PatternGroup:
     Returns:
         A group with one pattern of shape (138, 2) in `realizations`, and the square [0, 500]² as its `window`.
 
-    Example:
+    Examples:
         >>> td.data.caveolae().realizations[0].shape
         torch.Size([138, 2])
     """

@@ -27,7 +27,7 @@ class IndependentItems(NamedTuple):
             `never_empty` model with this one, since a model gains that much without learning anything about pairs.
             It is None if a basket is empty, if none is held out, or if the frequencies add up to at most one item.
 
-    Example:
+    Examples:
         >>> scores = td.evaluation.independent_items([[0], [1], [0, 1]], [[0, 1]], items=2)
         >>> round(scores.held_out, 3), round(scores.never_empty, 3)  # log 4/9, and log 1/3
         (-0.811, -1.099)
@@ -58,7 +58,7 @@ def independent_items(train: Baskets, held_out: Baskets, items: int) -> Independ
     Raises:
         InputError: There is no training basket, or a basket has an index that is out of range or comes twice.
 
-    Example:
+    Examples:
         >>> train = [[0, 1], [0], [1], []]  # each item is in half the baskets
         >>> round(td.evaluation.independent_items(train, [[0, 1]], items=2).held_out, 3)  # log 1/4
         -1.386

@@ -32,7 +32,7 @@ class RankingScores(NamedTuple):
         recall: How often the missing item is among the `top` candidates.
         recall_error: Its standard error, which is NaN for a single basket.
 
-    Example:
+    Examples:
         >>> train, held_out = 9 * [[0, 1], [2, 3]], [[0, 1], [2, 3]]
         >>> ranking = td.evaluation.next_item_ranking(td.NonsymmetricDPP(4), train, held_out, top=1)
         >>> ranking.co_occurrence
@@ -63,7 +63,7 @@ class Ranking(NamedTuple):
         cases: The number of cases that were ranked.
         all_cases: The number of cases that there are. If it is above `cases`, a fixed random sample was ranked.
 
-    Example:
+    Examples:
         >>> train, held_out = 9 * [[0, 1], [2, 3]], [[0, 1], [2, 3]]
         >>> ranking = td.evaluation.next_item_ranking(td.NonsymmetricDPP(4), train, held_out, top=1)
         >>> ranking.baskets, ranking.cases, round(ranking.popularity.recall)
@@ -108,7 +108,7 @@ def next_item_ranking(
         InputError: The model is not one of subsets, a basket has an unknown item or one item twice, there is no
             training basket, or no held-out basket has two items.
 
-    Example:
+    Examples:
         >>> train, held_out = td.evaluation.holdout(100 * [[0, 1], [2], [3]])
         >>> model = td.fit(td.NonsymmetricDPP(4, 1, 2, never_empty=True), train).model
         >>> ranking = td.evaluation.next_item_ranking(model, train, held_out, top=1)

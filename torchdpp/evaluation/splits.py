@@ -27,7 +27,7 @@ def holdout(realizations: Iterable[_Realization], every: int = 5) -> tuple[list[
     Raises:
         InputError: `every` is below 2, or above the number of realizations.
 
-    Example:
+    Examples:
         >>> td.evaluation.holdout([[0], [1], [0, 1], [2]], every=2)
         ([[0], [0, 1]], [[1], [2]])
     """

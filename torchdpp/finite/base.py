@@ -84,7 +84,7 @@ class FiniteDPP(Distribution):
             InputError: The shape is not a tuple of whole numbers, or the method is unknown.
             MemoryLimitError: The masks would pass the memory limit. `sample_indices` makes no masks.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.eye(5)).with_size(2).sample((3,)).sum(dim=-1)
             tensor([2., 2., 2.])
         """
@@ -119,7 +119,7 @@ class FiniteDPP(Distribution):
             InputError: `n` is not a whole number, or the method is unknown.
             MemoryLimitError: The draws would pass the memory limit.
 
-        Example:
+        Examples:
             >>> td.MarginalDPP(torch.tensor([1.0, 0.0, 1.0]).diag()).sample_indices(2)
             [tensor([0, 2]), tensor([0, 2])]
         """
@@ -155,7 +155,7 @@ class FiniteDPP(Distribution):
             InputError: k is below the number of items that `condition` has included, or above the number of items.
                 Without `pad`, also if one row has fewer than k items to pick from.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.tensor([3.0, 0.5, 2.0]).diag()).greedy().indices
             tensor([0, 2])
         """
@@ -185,7 +185,7 @@ class FiniteDPP(Distribution):
             InputError: The masks have the wrong shape, or hold values other than 0 and 1.
             MemoryLimitError: The subsets are too many to score at once, or the kernel's matrix does not fit.
 
-        Example:
+        Examples:
             >>> dpp = td.LEnsemble(torch.ones(2, 2))  # two duplicates
             >>> dpp.log_prob([[1, 0], [1, 1]]).exp()
             tensor([0.3333, 0.0000])
@@ -206,7 +206,7 @@ class FiniteDPP(Distribution):
         Raises:
             InputError: An index is out of range, an item is both included and excluded, or the shapes do not broadcast.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.eye(3)).marginal_log_prob(include=[0], exclude=[2]).exp()
             tensor(0.2500)
         """
@@ -230,7 +230,7 @@ class FiniteDPP(Distribution):
         Raises:
             InputError: The condition has probability zero, an index is out of range, or the shapes do not broadcast.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.eye(3)).condition(include=[0], exclude=[2]).mean
             tensor([1.0000, 0.5000, 0.0000])
             >>> td.LEnsemble(torch.eye(3)).condition(include=[[0], [1, 2]]).expected_size()
@@ -265,7 +265,7 @@ class FiniteDPP(Distribution):
         Raises:
             InputError: There are more than 65,536 subsets. The message says how to estimate the entropy.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.eye(3)).entropy().exp().round()  # eight subsets, equally likely
             tensor(8.)
         """
@@ -285,7 +285,7 @@ class FiniteDPP(Distribution):
             InputError: There are more than 65,536, which is all subsets of 16 items. Padding and the items of a
                 condition do not count.
 
-        Example:
+        Examples:
             >>> td.FixedSizeDPP(torch.eye(3), 2).enumerate_support().tolist()
             [[1.0, 1.0, 0.0], [1.0, 0.0, 1.0], [0.0, 1.0, 1.0]]
         """
@@ -304,7 +304,7 @@ class FiniteDPP(Distribution):
         Returns:
             One value for each row of the batch, (...), with gradients.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.eye(6)).expected_size()
             tensor(3.)
         """
@@ -318,7 +318,7 @@ class FiniteDPP(Distribution):
         Returns:
             Probabilities (..., N + 1) that sum to 1. They have first derivatives only.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.eye(2)).size_probabilities()
             tensor([0.2500, 0.5000, 0.2500])
         """

@@ -42,7 +42,7 @@ class _Resizable(FiniteDPP):
         Raises:
             InputError: No draw has this size, for example because it is above the kernel's rank.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.eye(4)).with_size([1, 3]).sample().sum(dim=-1)
             tensor([1., 3.])
         """
@@ -68,7 +68,7 @@ class _Resizable(FiniteDPP):
             InputError: The size is above the kernel's rank, or below the fewest items that a draw can have. Or a
                 row of a batch is at such a limit, and the rows are not all at the same one.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.eye(10)).with_expected_size(2.5).expected_size()
             tensor(2.5000)
         """
@@ -127,7 +127,7 @@ class _Determinantal(_Resizable):
         Raises:
             MemoryLimitError: The matrix would pass the memory limit.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(3 * torch.eye(2)).marginal_kernel().diagonal()
             tensor([0.7500, 0.7500])
         """
@@ -148,7 +148,7 @@ class _Determinantal(_Resizable):
                 included items.
             MemoryLimitError: The matrix would pass the memory limit.
 
-        Example:
+        Examples:
             >>> td.MarginalDPP(0.75 * torch.eye(2)).likelihood_kernel().diagonal()
             tensor([3., 3.])
         """
@@ -165,7 +165,7 @@ class _Determinantal(_Resizable):
         Returns:
             Probabilities (..., N), without gradients. Their sum is the mean number of candidates.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.ones(2, 2)).thinning_probabilities()
             tensor([0.3333, 0.5000])
         """
@@ -181,7 +181,7 @@ class _Determinantal(_Resizable):
         Returns:
             One value for each row of the batch, (...), without gradients. It is infinite if λ is 1.
 
-        Example:
+        Examples:
             >>> td.LEnsemble(torch.eye(4)).thinning_bound()
             tensor(3.)
         """
@@ -211,7 +211,7 @@ class LEnsemble(_Determinantal):
     Raises:
         InputError: L is not square, finite, symmetric and positive semidefinite.
 
-    Example:
+    Examples:
         >>> dpp = td.LEnsemble([[1.0, 0.9, 0.0], [0.9, 1.0, 0.0], [0.0, 0.0, 1.0]])  # items 0 and 1 are alike
         >>> dpp.log_prob([[1, 1, 0], [1, 0, 1]]).exp().round(decimals=2).tolist()
         [0.03, 0.16]
@@ -239,7 +239,7 @@ class LEnsemble(_Determinantal):
         Raises:
             InputError: The features have the wrong shape, are not finite, or are too extreme in scale for float64.
 
-        Example:
+        Examples:
             >>> dpp = td.LEnsemble.from_features(torch.randn(1000, 32)).with_size(10)
             >>> dpp.sample_indices()[0].shape
             torch.Size([10])
@@ -281,7 +281,7 @@ class LEnsemble(_Determinantal):
             InputError: A feature is not finite, a shape is wrong, the tolerance is not between 0 and 1, or the kernel
                 is not positive semidefinite.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> dpp = td.LEnsemble.from_kernel(RBFKernel(), torch.randn(100_000, 8))
             >>> dpp.with_size(50).sample_indices(3)[0].shape
@@ -308,7 +308,7 @@ class MarginalDPP(_Determinantal):
     Raises:
         InputError: K is not square, finite and symmetric, or has an eigenvalue below 0 or above 1.
 
-    Example:
+    Examples:
         >>> dpp = td.MarginalDPP(torch.full((2, 2), 0.5))  # one item or the other, never both
         >>> dpp.mean, dpp.size_probabilities()
         (tensor([0.5000, 0.5000]), tensor([0., 1., 0.]))
@@ -335,7 +335,7 @@ class FixedSizeDPP(_Resizable):
     Raises:
         InputError: L is not square, finite, symmetric and positive semidefinite, or the size is above its rank.
 
-    Example:
+    Examples:
         >>> td.FixedSizeDPP(torch.eye(4), 3).mean
         tensor([0.7500, 0.7500, 0.7500, 0.7500])
     """

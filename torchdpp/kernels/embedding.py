@@ -22,7 +22,7 @@ class EmbeddingKernel(Kernel):
     Raises:
         InputError: `network` is not a module, or `base_kernel` is not a GPyTorch kernel.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import RBFKernel
         >>> kernel = td.EmbeddingKernel(torch.nn.Linear(20, 2), RBFKernel())
         >>> kernel(torch.randn(5, 20)).shape
@@ -50,7 +50,7 @@ class EmbeddingKernel(Kernel):
         Raises:
             InputError: The network cannot take d features, or does not give one row for each item.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> td.EmbeddingKernel(torch.nn.Linear(20, 2), RBFKernel()).embed(torch.randn(5, 20)).shape
             torch.Size([5, 2])

@@ -32,7 +32,7 @@ def default_lengthscale(features: ArrayLike, size: float | None = None, anisotro
     Raises:
         InputError: The features are empty, not finite or of another shape, or `size` is not positive.
 
-    Example:
+    Examples:
         >>> td.default_lengthscale(torch.arange(100.0), size=10)
         tensor(6., dtype=torch.float64)
     """

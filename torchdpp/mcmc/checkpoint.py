@@ -39,7 +39,7 @@ def load(checkpoint: FilePath) -> Posterior:
     Raises:
         InputError: The file cannot be read, or is not a checkpoint of `td.mcmc.sample`.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import RBFKernel
         >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
         >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}

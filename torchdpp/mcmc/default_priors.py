@@ -52,7 +52,7 @@ def default_priors(
         InputError: The data have no points or do not suit the model, or a name is unknown. Or a parameter other than
             `loc` and a trend's coefficients may be negative, so that its scale is unknown.
 
-    Example:
+    Examples:
         >>> data = td.data.caveolae()
         >>> priors = td.mcmc.default_priors(td.spatial.GaussianDPP(0.001, 10), data.realizations, window=data.window)
         >>> {name: round(prior.loc.item(), 1) for name, prior in priors.items()}  # the logarithms of the medians

@@ -43,7 +43,7 @@ class Posterior:
         priors: The priors that the run used, by name.
         warmup: How many steps each chain took before its first draw.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import RBFKernel
         >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
         >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}
@@ -82,7 +82,7 @@ class Posterior:
             InputError: `probability` is out of range, a chain has fewer than 20 draws, or the `posterior` extra
                 (ArviZ) is not installed.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
             >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}
@@ -113,7 +113,7 @@ class Posterior:
         Raises:
             InputError: The `posterior` extra (ArviZ) is not installed.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
             >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}

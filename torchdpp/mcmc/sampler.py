@@ -104,7 +104,7 @@ def sample(
             checkpoint that was written stays whole.
         MemoryLimitError: The draws or the kernel's matrices would not fit under `td.memory_limit`.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import RBFKernel
         >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
         >>> priors = {"mass": torch.distributions.LogNormal(2.0, 1.0)}

@@ -37,7 +37,7 @@ class Measure(Float64Module, Storable, ABC):
         window: The region that the measure covers. It is `None` for items, and for a measure on all of space.
         kind: The class's name in saved files, or `None` if it cannot be saved.
 
-    Example:
+    Examples:
         >>> measure = td.UniformMeasure([(0, 4), (0, 2)], mass=16)
         >>> isinstance(measure, td.Measure), measure.dim, measure.count
         (True, 2, inf)

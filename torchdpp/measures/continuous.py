@@ -44,7 +44,7 @@ class ContinuousMeasure(Measure):
     Raises:
         InputError: If `window` is not a region, or `mass` is not a positive number.
 
-    Example:
+    Examples:
         >>> class Rising(td.ContinuousMeasure):
         ...     def log_density(self, points):
         ...         return super().log_density(points) + points[:, 0].log()

@@ -50,7 +50,7 @@ class CountingMeasure(Measure):
         InputError: If there is no item, a value is not finite, the lengths differ, or the ids are not distinct strings.
             A `log_quality` of 100 or more is refused too, at the latest when a model uses it.
 
-    Example:
+    Examples:
         >>> td.CountingMeasure([[0.0, 1.0], [0.1, 0.9], [2.0, 0.0]], ids=["tea", "coffee", "bread"])
         CountingMeasure(3 items, dim=2)
     """
@@ -121,7 +121,7 @@ class CountingMeasure(Measure):
         Raises:
             InputError: If an item is unknown, or comes twice.
 
-        Example:
+        Examples:
             >>> measure = td.CountingMeasure([[0.0], [0.1], [2.0]], ids=["tea", "coffee", "bread"])
             >>> measure.indices(["bread", "tea"])
             tensor([2, 0])

@@ -34,7 +34,7 @@ class GaussianMeasure(ContinuousMeasure):
         InputError: If `loc` and `scale` differ in length or have over three entries, if a value is not finite, or if
             `scale` or `mass` is not positive.
 
-    Example:
+    Examples:
         >>> td.GaussianMeasure(loc=[0, 5], scale=1, mass=50)
         GaussianMeasure(loc=[0.0, 5.0], scale=[1.0, 1.0], mass=50)
     """

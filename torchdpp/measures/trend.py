@@ -271,7 +271,7 @@ class TrendMeasure(ContinuousMeasure):
             others; if a function or network gives a point a value that depends on the other points; if `coefficients`
             or `fixed` has an unknown name; or if `window` or `mass` is not valid.
 
-    Example:
+    Examples:
         >>> measure = td.TrendMeasure([(0, 2), (0, 1)], ["x"], mass=50.0, coefficients={"x": 1.5})
         >>> measure.parameter_names
         ('mass', 'trend.x')

@@ -22,7 +22,7 @@ class UniformMeasure(ContinuousMeasure):
     Raises:
         InputError: If `window` is not a region, or `mass` is not a positive number.
 
-    Example:
+    Examples:
         >>> td.UniformMeasure([(0, 4), (0, 2)], mass=16)
         UniformMeasure([0, 4] x [0, 2], mass=16)
     """

@@ -33,7 +33,7 @@ class DPPLayer(SetModule):
     Raises:
         InputError: The kernel is not one of GPyTorch's, or the dtype is neither float32 nor float64.
 
-    Example:
+    Examples:
         >>> outputs = torch.nn.Linear(32, 17)(torch.randn(4, 10, 32))  # 4 sets of 10 items
         >>> dpp = td.nn.DPPLayer()(outputs[..., 1:], log_quality=outputs[..., 0])
         >>> chosen = (torch.arange(10) < 3).expand(4, 10)  # the subsets to learn from
@@ -66,7 +66,7 @@ class DPPLayer(SetModule):
             InputError: The shapes do not match. With the checks on, also if a real item's features are not finite, its
                 score is NaN or too large, or the kernel is not positive semidefinite.
 
-        Example:
+        Examples:
             >>> features = torch.tensor([[1.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
             >>> td.nn.DPPLayer()(features, mask=[True, True, True, False]).mean  # two duplicates share their chance
             tensor([0.3333, 0.3333, 0.5000, 0.0000])

@@ -44,7 +44,7 @@ class DiversityLoss(SetModule):
     Raises:
         InputError: The kernel is not one of GPyTorch's, or the ridge, the reduction or the dtype is not allowed.
 
-    Example:
+    Examples:
         >>> duplicates = torch.ones(2, 8)
         >>> round(td.nn.DiversityLoss()(duplicates).item(), 2)
         1.96
@@ -80,7 +80,7 @@ class DiversityLoss(SetModule):
             InputError: The shapes do not match. With the checks on, also if a real item's features are not finite, or
                 the kernel is not positive semidefinite.
 
-        Example:
+        Examples:
             >>> sets = torch.stack([torch.ones(2, 2), torch.eye(2)])  # two duplicates, and two orthogonal items
             >>> [round(abs(loss), 2) for loss in td.nn.DiversityLoss(reduction="none")(sets).tolist()]
             [1.96, 0.0]

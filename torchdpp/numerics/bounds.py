@@ -16,7 +16,7 @@ class Bounds:
         upper: The upper ends, of the same shape, with gradients.
         is_estimate: False here. It is true for an `Estimate`, whose ends are not guaranteed.
 
-    Example:
+    Examples:
         >>> td.Bounds(torch.tensor(-3.5), torch.tensor(-3.25)).gap
         tensor(0.2500)
     """
@@ -36,7 +36,7 @@ class Bounds:
         Returns:
             Bounds on the sum, whose ends are scalars.
 
-        Example:
+        Examples:
             >>> td.Bounds(torch.tensor([1.0, 2.0]), torch.tensor([1.5, 2.5])).sum()
             Bounds(lower=tensor(3.), upper=tensor(4.))
         """

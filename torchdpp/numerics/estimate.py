@@ -18,7 +18,7 @@ class Estimate(Bounds):
         upper: `value + error`, of the same shape.
         is_estimate: True here, and false for `Bounds`.
 
-    Example:
+    Examples:
         >>> td.Estimate(torch.tensor(-12.75), torch.tensor(-12.25))
         Estimate(-12.5 ± 0.25)
     """
@@ -48,7 +48,7 @@ class Estimate(Bounds):
         Returns:
             A scalar estimate, whose error is the sum of the errors.
 
-        Example:
+        Examples:
             >>> td.Estimate(torch.tensor([1.0, 2.0]), torch.tensor([1.5, 2.5])).sum()
             Estimate(3.5 ± 0.5)
         """

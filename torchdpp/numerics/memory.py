@@ -32,7 +32,7 @@ def memory_limit(gigabytes: float) -> Iterator[None]:
     Raises:
         InputError: The limit is not a positive, finite number.
 
-    Example:
+    Examples:
         >>> with td.memory_limit(0.001):
         ...     td.LEnsemble.from_features(torch.ones(1000, 2)).marginal_kernel()
         Traceback (most recent call last):

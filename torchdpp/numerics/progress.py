@@ -22,7 +22,7 @@ class Progress:
         unit: What ``total`` counts, in the plural.
         shown: True shows it off a terminal too, and False never does.
 
-    Example:
+    Examples:
         >>> from torchdpp.numerics.progress import Progress
         >>> with Progress("Simulating", 100, "steps") as progress:
         ...     sum(stop - start for start, stop in progress.slices(100))

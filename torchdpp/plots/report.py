@@ -58,7 +58,7 @@ def plot_fit(
     Raises:
         InputError: `result` is not a fit, or `labels` does not have one name for each coordinate.
 
-    Example:
+    Examples:
         >>> points = [[0.05], [0.2], [0.4], [0.55], [0.75], [0.9]]
         >>> fit = td.spatial.GaussianDPP.fit([points], [(0, 1)], alpha=0.05)
         >>> figure = td.plot_fit(fit, title="Six trees")

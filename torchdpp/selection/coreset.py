@@ -69,7 +69,7 @@ def coreset(
     Raises:
         InputError: If k is above N, an entry is not finite, or there is not one label for each row.
 
-    Example:
+    Examples:
         >>> features = torch.tensor([[0.0], [0.1], [5.0], [5.1], [9.0], [9.1]])  # three pairs
         >>> indices = td.coreset(features, 3, method="strata")
         >>> features[indices, 0].round().sort().values

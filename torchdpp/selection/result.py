@@ -22,7 +22,7 @@ class Selection:
         gains: What each pick added to log det L, (..., k). The gain is −inf for a pick that only fills the list,
             because no item was left that kept the determinant above zero.
 
-    Example:
+    Examples:
         >>> selection = td.select([[1.0, 0.0], [1.0, 1.0]], 2)
         >>> selection.indices.tolist(), selection.gains.round(decimals=3).tolist()
         ([0, 1], [0.0, -0.693])

@@ -97,7 +97,7 @@ def select(
             fit, two kinds of relevance are given together, `diversity` comes without `query` or `scores`, or the
             kernel proves not to be positive semidefinite.
 
-    Example:
+    Examples:
         >>> td.select([[1, 0], [1, 0.1], [0, 1]], 2, query=[1, 0.2], diversity=0.8).indices
         tensor([1, 2])
     """

@@ -47,7 +47,7 @@ class Envelope:
         simulated: The summary of each simulation (simulations, m).
         rank: The band runs from the `rank`-th lowest simulated value to the `rank`-th highest.
 
-    Example:
+    Examples:
         >>> model, window = td.spatial.GaussianDPP(50, 0.05), [(0, 1), (0, 1)]
         >>> band = td.spatial.envelope(model, model.sample_points(1, window), window, r=[0.05, 0.1], simulations=19)
         >>> band.simulated.shape, band.level
@@ -161,7 +161,7 @@ def envelope(
         InputError: A point is outside the window, an option does not suit the summary, or the model cannot be
             simulated in the window.
 
-    Example:
+    Examples:
         >>> model, window = td.spatial.GaussianDPP(50, 0.05), [(0, 1), (0, 1)]
         >>> lattice = torch.cartesian_prod(*[torch.linspace(0.07, 0.93, 7)] * 2)
         >>> td.spatial.envelope(model, lattice, window, r=[0.12]).outside.tolist()  # too regular for this model

@@ -35,7 +35,7 @@ class GaussianDPP(StationaryDPP):
     Raises:
         InputError: A parameter is out of its range, or α is above its limit.
 
-    Example:
+    Examples:
         >>> round(td.spatial.GaussianDPP(intensity=100, alpha="max").alpha.item(), 4)
         0.0564
     """
@@ -86,7 +86,7 @@ class MaternDPP(_WithNu):
     Raises:
         InputError: A parameter is out of its range, or α is above its limit.
 
-    Example:
+    Examples:
         >>> round(td.spatial.MaternDPP(intensity=100, alpha="max", nu=1).alpha.item(), 4)
         0.0282
     """
@@ -120,7 +120,7 @@ class CauchyDPP(_WithNu):
     Raises:
         InputError: A parameter is out of its range, or α is above its limit.
 
-    Example:
+    Examples:
         >>> round(td.spatial.CauchyDPP(intensity=100, alpha="max", nu=2).alpha.item(), 4)
         0.0798
     """
@@ -161,7 +161,7 @@ class CircularDPP(StationaryDPP):
     Raises:
         InputError: A parameter is out of its range, or α is above its limit.
 
-    Example:
+    Examples:
         >>> td.spatial.CircularDPP(intensity=100, alpha=0.1).pair_correlation([0, 0.1]).tolist()
         [0.0, 1.0]
     """
@@ -241,7 +241,7 @@ class PowerExponentialDPP(_Gamma, _WithNu):
     Raises:
         InputError: A parameter is out of its range, or α is above its limit.
 
-    Example:
+    Examples:
         >>> round(td.spatial.PowerExponentialDPP(intensity=100, alpha="max", nu=2).alpha.item(), 4)
         0.1772
     """
@@ -264,7 +264,7 @@ class GeneralizedGammaDPP(_Gamma):
     Raises:
         InputError: A parameter is out of its range, or α is above its limit.
 
-    Example:
+    Examples:
         >>> round(td.spatial.GeneralizedGammaDPP(intensity=100, alpha="max", nu=2, gamma=1).alpha.item(), 4)
         0.2548
     """
@@ -311,7 +311,7 @@ class BesselDPP(StationaryDPP):
     Raises:
         InputError: A parameter is out of its range, or α is above its limit.
 
-    Example:
+    Examples:
         >>> round(td.spatial.BesselDPP(intensity=100, alpha="max").repulsiveness().item(), 6)
         1.0
     """
@@ -393,7 +393,7 @@ def periodic_error_bound(model: MaternDPP, window: WindowLike | None) -> Tensor:
     Raises:
         InputError: The model is of another family, or the window is not a box of the model's dimension.
 
-    Example:
+    Examples:
         >>> model = td.spatial.MaternDPP(100, 0.02, nu=0.5)
         >>> td.spatial.periodic_error_bound(model, [(0, 1), (0, 1)]).item() < 1e-9
         True

@@ -59,7 +59,7 @@ class GlobalEnvelope:
         upper: The band's upper edge (m,).
         simulated: The summary of each simulation (simulations, m).
 
-    Example:
+    Examples:
         >>> model, window = td.spatial.GaussianDPP(50, 0.07), [(0, 1), (0, 1)]
         >>> lattice = torch.cartesian_prod(*[torch.linspace(0.07, 0.93, 7)] * 2)
         >>> band = td.spatial.goodness_of_fit(model, [lattice], window, 19, statistics="L").envelopes["L"]
@@ -92,7 +92,7 @@ class GoodnessOfFit:
         simulations: How many times the data were simulated.
         patterns: How many patterns are pooled, in the data and in each simulation.
 
-    Example:
+    Examples:
         >>> model, window = td.spatial.GaussianDPP(50, 0.07), [(0, 1), (0, 1)]
         >>> test = td.spatial.goodness_of_fit(model, model.simulate(1, window), window, simulations=19)
         >>> test.statistics, test.smallest_p_value
@@ -178,7 +178,7 @@ def goodness_of_fit(
         InputError: A point is outside its window, the data have too few points to give any summary, or the model
             cannot be simulated in the window.
 
-    Example:
+    Examples:
         >>> model, window = td.spatial.GaussianDPP(50, 0.07), [(0, 1), (0, 1)]
         >>> lattice = torch.cartesian_prod(*[torch.linspace(0.07, 0.93, 7)] * 2)
         >>> td.spatial.goodness_of_fit(model, [lattice], window, simulations=39).p_value

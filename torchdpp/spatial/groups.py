@@ -41,7 +41,7 @@ class GroupComparison:
         pooled: The fit of all patterns together.
         fits: Each group's own fit, by the group's name.
 
-    Example:
+    Examples:
         >>> square = [(0, 1), (0, 1)]
         >>> patterns = td.spatial.GaussianDPP(40, 0.06).sample_points(2, square)
         >>> test = td.spatial.compare_groups({"left": patterns[:1], "right": patterns[1:]}, square)
@@ -100,7 +100,7 @@ def compare_groups(
     Raises:
         InputError: There are fewer than two groups, or a group has no pattern of two points or cannot be fitted.
 
-    Example:
+    Examples:
         >>> square = [(0, 1), (0, 1)]
         >>> groups = {alpha: td.spatial.GaussianDPP(60, alpha).sample_points(4, square) for alpha in (0.01, 0.07)}
         >>> td.spatial.compare_groups(groups, square).p_value < 0.05

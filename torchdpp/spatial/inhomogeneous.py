@@ -84,7 +84,7 @@ class SpatialDPP(Simulator):
             MemoryLimitError: The spectrum does not fit under `td.memory_limit`, and births and deaths cannot serve
                 either, because α is too near its limit or the kernel's tail is too heavy.
 
-        Example:
+        Examples:
             >>> first, second = td.spatial.GaussianDPP(50, 0.05).simulate(2, [(0, 1), (0, 1)])
             >>> first.shape[1]
             2
@@ -132,7 +132,7 @@ class SpatialDPP(Simulator):
         Raises:
             InputError: The process cannot have points at all of `given`, for example because two are the same.
 
-        Example:
+        Examples:
             >>> kernel = td.spatial.GaussianDPP(100, 0.05).palm_kernel([0, 0], [[0.01, 0], [0.5, 0]])
             >>> kernel.diagonal().round().tolist()  # few other points come near the given one
             [8.0, 100.0]
@@ -155,7 +155,7 @@ class SpatialDPP(Simulator):
         Raises:
             InputError: A probability is not between 0 and 1. A function's values are checked when it is called.
 
-        Example:
+        Examples:
             >>> sloped = td.spatial.GaussianDPP(200, 0.03).thinned(lambda points: points[:, 0])
             >>> sloped.intensity([[0.25, 0.5]]).tolist()
             [50.0]
@@ -183,7 +183,7 @@ class SpatialDPP(Simulator):
             InputError: An argument is not a function. The new model's methods also refuse an `inverse` that does not
                 undo `mapping`.
 
-        Example:
+        Examples:
             >>> stretched = td.spatial.GaussianDPP(100, 0.05).transformed(lambda x: 2 * x, lambda x: x / 2)
             >>> stretched.intensity([[0.0, 0.0]]).tolist()
             [25.0]
@@ -214,7 +214,7 @@ class InhomogeneousDPP(SpatialDPP):
         Raises:
             InputError: The points have the wrong shape, or are not finite.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             >>> model.intensity([[0.1, 0.5], [0.9, 0.5]]).round().tolist()
             [38.0, 189.0]
@@ -235,7 +235,7 @@ class InhomogeneousDPP(SpatialDPP):
         Raises:
             InputError: The points have the wrong shape, or are not finite.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             >>> model.kernel([[0.1, 0.5], [0.9, 0.5]]).round().tolist()
             [[38.0, 0.0], [0.0, 189.0]]

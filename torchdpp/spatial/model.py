@@ -60,7 +60,7 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
     Raises:
         InputError: A parameter is missing or out of its range, or α is above its limit.
 
-    Example:
+    Examples:
         >>> class LogisticDPP(td.spatial.StationaryDPP):
         ...     shape_names = ("nu",)
         ...     spectral_shape = staticmethod(lambda x, dim, nu: torch.sigmoid(nu * (1 - x**2)))
@@ -117,7 +117,7 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
             MemoryLimitError: The spectrum does not fit under `td.memory_limit`, and births and deaths cannot serve
                 either, because α is too near its limit or the kernel's tail is too heavy.
 
-        Example:
+        Examples:
             >>> patterns = td.spatial.GaussianDPP(50, 0.05).sample_points(3, [(0, 1), (0, 1)])
             >>> len(patterns), patterns[0].shape[1]
             (3, 2)
@@ -159,7 +159,7 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
         Raises:
             InputError: α is above its limit at the highest intensity in the window, or a covariate is invalid.
 
-        Example:
+        Examples:
             >>> td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             TrendDPP(GaussianDPP, intensity=100, alpha=0.03, trend.x=2, dim=2)
         """
@@ -198,7 +198,7 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
             InputError: A point is outside the window, or the model cannot produce the pattern.
             GapError: The tolerance is out of reach.
 
-        Example:
+        Examples:
             >>> model, square = td.spatial.GaussianDPP(100, 0.03), [(0, 1), (0, 1)]
             >>> model.papangelou([[0.5, 0.5], [0.9, 0.9]], [[0.5, 0.5]], square).round().tolist()
             [0.0, 118.0]
@@ -240,7 +240,7 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
             InputError: A point is outside its window, or the method does not suit the window.
             GapError: The tolerance is out of reach. The message says why.
 
-        Example:
+        Examples:
             >>> model, square = td.spatial.GaussianDPP(2, 0.3), [(0, 1), (0, 1)]
             >>> apart, close = model.log_prob([[[0.2, 0.2], [0.7, 0.7]], [[0.2, 0.2], [0.2, 0.21]]], square)
             >>> bool(apart > close)
@@ -270,7 +270,7 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
             InputError: A point is outside its window.
             GapError: The default tolerance is out of reach.
 
-        Example:
+        Examples:
             >>> found = td.spatial.GaussianDPP(2, 0.3).log_likelihood([[[0.2, 0.2], [0.7, 0.7]]], [(0, 1), (0, 1)])
             >>> found.value.shape, bool(found.error < 0.001)
             (torch.Size([1]), True)
@@ -357,7 +357,7 @@ class StationaryDPP(SpectralModel, SpatialDPP, PointProcess):
             InputError: A point is outside its window, no pattern has two points, an option is unknown or invalid, or
                 no model exists at the values that are held. "mle" also refuses a repeated point.
 
-        Example:
+        Examples:
             >>> data = td.data.caveolae()
             >>> fit = td.spatial.GaussianDPP.fit(data.realizations, data.window)
             >>> round(fit.model.alpha.item(), 1), fit.converged, fit.repulsion

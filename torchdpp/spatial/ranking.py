@@ -68,7 +68,7 @@ def rank_families(
     Raises:
         InputError: The data or an option is invalid, or a family cannot be fitted.
 
-    Example:
+    Examples:
         >>> data, families = td.data.caveolae(), [(td.spatial.MaternDPP, {"nu": 1}), td.spatial.GaussianDPP]
         >>> [type(fit.model).__name__ for fit in td.spatial.rank_families(data.realizations, data.window, families)]
         ['GaussianDPP', 'MaternDPP']

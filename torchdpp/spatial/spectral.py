@@ -148,7 +148,7 @@ class SpectralModel(Float64Module):
         Raises:
             InputError: A value is out of its range, or a shape parameter is missing or unknown.
 
-        Example:
+        Examples:
             >>> round(td.spatial.MaternDPP.alpha_limit(100, nu=1).item(), 4)
             0.0282
         """
@@ -244,7 +244,7 @@ class SpectralModel(Float64Module):
         Returns:
             The intensity, α and the shape parameters, under the names that the constructor takes.
 
-        Example:
+        Examples:
             >>> td.spatial.MaternDPP(100, 0.02, nu=1).parameter_values()
             {'intensity': 100.0, 'alpha': 0.02, 'nu': 1.0}
         """
@@ -258,7 +258,7 @@ class SpectralModel(Float64Module):
             `(lower, upper)` by name. The upper limits of the intensity and of α hold at the present values of the
             other parameters. A shape parameter has only a lower limit.
 
-        Example:
+        Examples:
             >>> td.spatial.GaussianDPP(100, 0.05).parameter_limits()["alpha"]
             (0.0, 0.0564...)
         """
@@ -282,7 +282,7 @@ class SpectralModel(Float64Module):
         Raises:
             InputError: A name is unknown, or no DPP exists at these values.
 
-        Example:
+        Examples:
             >>> td.spatial.GaussianDPP(100, 0.05).with_parameters(alpha=0.02)
             GaussianDPP(intensity=100, alpha=0.02, dim=2)
         """
@@ -409,7 +409,7 @@ class SpectralModel(Float64Module):
         Raises:
             InputError: A frequency is negative or not finite.
 
-        Example:
+        Examples:
             >>> round(td.spatial.GaussianDPP(100, "max").spectral_density(0).item(), 6)
             1.0
         """
@@ -439,7 +439,7 @@ class SpectralModel(Float64Module):
         Raises:
             InputError: A distance is negative or not finite.
 
-        Example:
+        Examples:
             >>> td.spatial.GaussianDPP(100, 0.05).kernel([0, 0.05]).round(decimals=1).tolist()
             [100.0, 36.8]
         """
@@ -457,7 +457,7 @@ class SpectralModel(Float64Module):
         Raises:
             InputError: A distance is negative or not finite.
 
-        Example:
+        Examples:
             >>> td.spatial.GaussianDPP(100, 0.05).pair_correlation([0, 0.05, 0.2]).round(decimals=2).tolist()
             [0.0, 0.86, 1.0]
         """
@@ -477,7 +477,7 @@ class SpectralModel(Float64Module):
         Raises:
             InputError: A distance is negative or not finite.
 
-        Example:
+        Examples:
             >>> round(td.spatial.GaussianDPP(100, 0.05).k_function(0.1).item(), 4)  # Poisson has π r² = 0.0314
             0.0275
         """
@@ -496,7 +496,7 @@ class SpectralModel(Float64Module):
         Raises:
             InputError: `level` is not strictly between 0 and 1.
 
-        Example:
+        Examples:
             >>> round(td.spatial.GaussianDPP(100, 0.05).range().item(), 3)
             0.076
         """
@@ -509,7 +509,7 @@ class SpectralModel(Float64Module):
         Returns:
             A scalar with gradients. It is 0 for a Poisson process, and 1 for the most repulsive DPP.
 
-        Example:
+        Examples:
             >>> round(td.spatial.GaussianDPP(100, "max").repulsiveness().item(), 6)
             0.5
         """

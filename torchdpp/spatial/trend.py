@@ -50,7 +50,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
     Raises:
         InputError: The model and the trend's window differ in dimension.
 
-    Example:
+    Examples:
         >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
         >>> round(model.base.intensity.item())  # the peak
         231
@@ -146,7 +146,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
             MemoryLimitError: The spectrum does not fit under `td.memory_limit`, and births and deaths cannot serve
                 either, because α is too near its limit or the kernel's tail is too heavy.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             >>> (points,) = model.sample_points(1)
             >>> bool(points[:, 0].mean() > 0.5)  # more points lie on the right
@@ -168,7 +168,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
             By name: `intensity`, which is the mean over the window; `alpha`; the shape parameters; and each
             coefficient, such as `trend.x`, per unit of its covariate.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             >>> list(model.parameter_values())
             ['intensity', 'alpha', 'trend.x']
@@ -183,7 +183,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
             `(lower, upper)` by name. A coefficient is given no limits, although a steeper trend raises the peak
             intensity, and so lowers the limit on α.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             >>> model.parameter_limits()["alpha"]
             (0.0, 0.037...)
@@ -206,7 +206,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
         Raises:
             InputError: A name is unknown, or no DPP exists at these values.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(100, 0.03).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             >>> model.with_parameters(**{"trend.x": -1.0})
             TrendDPP(GaussianDPP, intensity=100, alpha=0.03, trend.x=-1, dim=2)
@@ -257,7 +257,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
             InputError: A point is outside its window, or a window reaches beyond the trend's.
             GapError: The tolerance is out of reach. The message says why.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(2, 0.1).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             >>> left, right = model.log_prob([[[0.1, 0.5]], [[0.9, 0.5]]])
             >>> bool(left < right)
@@ -286,7 +286,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
             InputError: A point is repeated or outside the window, or the model cannot produce the pattern.
             GapError: The tolerance is out of reach.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(2, 0.1).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             >>> model.papangelou([[0.5, 0.5], [0.9, 0.5]], [[0.5, 0.5]]).round().tolist()
             [0.0, 4.0]
@@ -312,7 +312,7 @@ class TrendDPP(ThinnedDPP, PointProcess):
             InputError: A point is outside its window, or a window reaches beyond the trend's.
             GapError: The default tolerance is out of reach.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(2, 0.1).with_trend([(0, 1), (0, 1)], ["x"], {"x": 2.0})
             >>> model.log_likelihood([[[0.1, 0.5]], [[0.9, 0.5]]]).value.shape
             torch.Size([2])

@@ -46,7 +46,7 @@ def save(model: Model | Mapping[str, Model], path: FilePath) -> None:
         InputError: The file cannot be written, the model's class cannot be saved, or the model could not be loaded
             again, for example because a parameter is NaN.
 
-    Example:
+    Examples:
         >>> models = {"weak": td.spatial.GaussianDPP(100, 0.01), "strong": td.spatial.GaussianDPP(100, 0.05)}
         >>> td.save(models, "models.pt")
         >>> round(td.load("models.pt", group="strong").alpha.item(), 6)
@@ -93,7 +93,7 @@ def load(
         InputError: The file is missing, damaged or from a later release; `group` picks no model; or a part that you
             must pass is missing or differs from the saved one.
 
-    Example:
+    Examples:
         >>> td.save(td.NonsymmetricDPP(["tea", "coffee", "milk"]), "shop.pt")
         >>> td.load("shop.pt").measure.ids
         ('tea', 'coffee', 'milk')

@@ -36,7 +36,7 @@ class RealizationDataModule(LightningDataModule):
     Raises:
         InputError: There are no realizations, or they are not a list.
 
-    Example:
+    Examples:
         >>> data = td.training.RealizationDataModule([[0, 1], [2], [], [1, 2], [0]], batch_size=2)
         >>> [len(batch) for batch in data.train_dataloader()]
         [2, 2, 1]

@@ -138,7 +138,7 @@ def fit(
         MemoryLimitError: The patterns or the parameters need more memory than `td.memory_limit` allows.
         SystemExit: The process got SIGTERM. The status is 143, and the checkpoint has been written.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import RBFKernel
         >>> data = td.data.caveolae()
         >>> result = td.fit(td.VariationalDPP(RBFKernel(), td.UniformMeasure(data.window)), data.realizations)

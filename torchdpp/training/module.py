@@ -57,7 +57,7 @@ class DPPModule(LightningModule):
         InputError: An argument is not one of its choices, the window does not suit the model, or CMA-ES would have to
             search more than 300 numbers. Training raises it too, for a precision or a clipping that spoils the bounds.
 
-    Example:
+    Examples:
         >>> import pytorch_lightning as pl
         >>> model, baskets = td.LowRankDPP(3, rank=2), [[0, 2], [1, 2], [0], [1], []]
         >>> trainer = pl.Trainer(max_epochs=20, accelerator="cpu", barebones=True)

@@ -62,7 +62,7 @@ class FitResult(Fit, Generic[Model]):
         penalty_scores: If `penalty` was a list, each penalty's mean log-likelihood on the tuning baskets. Otherwise
             None.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import RBFKernel
         >>> data = td.data.caveolae()
         >>> result = td.fit(td.VariationalDPP(RBFKernel(), td.UniformMeasure(data.window)), data.realizations)
@@ -121,7 +121,7 @@ class FitResult(Fit, Generic[Model]):
         Raises:
             InputError: A realization does not suit the model, or the windows are missing or do not match.
 
-        Example:
+        Examples:
             >>> result = td.fit(td.LowRankDPP(1, rank=1), [[0], [0], [0], []])
             >>> round(result.score([[0]]).lower.exp().item(), 2)
             0.75

@@ -59,7 +59,7 @@ def sample_conditional(
         InputError: The model is not one of items, an item is unknown or is in both lists, or no subset meets the
             conditions.
 
-    Example:
+    Examples:
         >>> model = td.LowRankDPP(["tea", "coffee", "milk"], rank=3)
         >>> td.sample_conditional(model, 2, include=["tea"], exclude=["coffee"], size=2)
         [tensor([0, 2]), tensor([0, 2])]

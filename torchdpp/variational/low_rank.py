@@ -41,7 +41,7 @@ class LowRankDPP(VariationalDPP):
         InputError: An id comes twice, or the number of items or the rank is not a positive whole number.
         MemoryLimitError: The embeddings would not fit.
 
-    Example:
+    Examples:
         >>> baskets = 5 * [["tea", "milk"], ["coffee", "milk"], ["tea"], ["coffee"], ["milk"], []] + [["tea", "coffee"]]
         >>> shop = td.fit(td.LowRankDPP(["tea", "coffee", "milk"], rank=2), baskets).model
         >>> shop.measure.ids[shop.next_item_log_prob(["tea"]).argmax()]
@@ -72,7 +72,7 @@ class LowRankDPP(VariationalDPP):
         Returns:
             An empty dictionary.
 
-        Example:
+        Examples:
             >>> td.LowRankDPP(10, rank=2).parameter_values()
             {}
         """

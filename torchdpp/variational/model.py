@@ -83,7 +83,7 @@ class VariationalDPP(SubsetModel):
         InputError: The kernel does not suit the measure's dimension or is known to define no DPP, or the solver does
             not apply to them.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import RBFKernel
         >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5), (0, 5)], mass=20.0))
         >>> apart, close = [(1, 1), (4, 2)], [(1, 1), (1.1, 1)]
@@ -149,7 +149,7 @@ class VariationalDPP(SubsetModel):
             InputError: A realization has the wrong shape, a point outside its window, or an unknown or repeated item.
             MemoryLimitError: The realizations are too large to score together.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
             >>> bounds = model.log_prob([[1.0, 3.5], []])
@@ -172,7 +172,7 @@ class VariationalDPP(SubsetModel):
         Returns:
             Bounds on one number, with gradients. Their `gap` is what each realization adds to a fit's gap.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
             >>> round(model.log_normalizer().upper.item(), 1)
@@ -186,7 +186,7 @@ class VariationalDPP(SubsetModel):
         Returns:
             Bounds on one number, with gradients.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
             >>> round(model.expected_size().upper.item(), 1)
@@ -209,7 +209,7 @@ class VariationalDPP(SubsetModel):
         Raises:
             InputError: The window reaches beyond the model's, or the model is one of items.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
             >>> round(model.restricted([(0, 2)]).expected_size().upper.item(), 2)
@@ -242,7 +242,7 @@ class VariationalDPP(SubsetModel):
             GapError: The gap is out of reach. The message gives the gap that was reached.
             InputError: `gap` or `max_inducing` is not positive.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> rough = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0), inducing=3)
             >>> [bool(each.log_normalizer().gap <= 1e-3) for each in (rough, rough.refined(1e-3))]
@@ -279,7 +279,7 @@ class VariationalDPP(SubsetModel):
             GapError: The tolerance is out of reach. The message names one that can be met.
             InputError: The model is one of items, or `n` or `tolerance` is out of range.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 2), (0, 2)], mass=3.0))
             >>> [points.shape[1] for points in model.sample_points(3)]
@@ -311,7 +311,7 @@ class VariationalDPP(SubsetModel):
         Raises:
             InputError: The measure is continuous, or `n` or `tolerance` is out of range.
 
-        Example:
+        Examples:
             >>> subsets = td.LowRankDPP(10, rank=2).sample_indices(50)
             >>> len(subsets), max(map(len, subsets)) <= 2
             (50, True)
@@ -340,7 +340,7 @@ class VariationalDPP(SubsetModel):
         Raises:
             InputError: The measure is continuous, or `tolerance` is out of range.
 
-        Example:
+        Examples:
             >>> dpp = td.LowRankDPP(10, rank=3).ensemble()
             >>> dpp.with_size(2).sample_indices(1)[0].shape
             torch.Size([2])
@@ -387,7 +387,7 @@ class VariationalDPP(SubsetModel):
             and the kernel such as `lengthscale`. A name that occurs twice gets its path, as in `kernels.0.lengthscale`.
             The weights of networks are left out.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=1.0)).parameter_values()
             {'mass': 1.0, 'lengthscale': 0.693...}
@@ -451,7 +451,7 @@ class VariationalDPP(SubsetModel):
             GapError: The tolerance is out of reach.
             InputError: The window reaches beyond the model's, or an option is unknown.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)], mass=4.0))
             >>> bool((torch.cat(model.simulate(20, window=[(0, 2)])) <= 2).all())

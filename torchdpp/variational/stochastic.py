@@ -65,7 +65,7 @@ class StochasticBound(Float64Module):
     Raises:
         InputError: The model is not one of items or has no inducing points, or the distribution does not suit it.
 
-    Example:
+    Examples:
         >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4)).initialize()
         >>> estimates = bound([[0, 5], [7]], items=32)
         >>> (-estimates.mean()).backward()
@@ -111,7 +111,7 @@ class StochasticBound(Float64Module):
         Raises:
             InputError: `items` is empty, or holds an index that is out of range.
 
-        Example:
+        Examples:
             >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4)).initialize()
             >>> torch.isclose(bound.log_normalizer(), bound.model.log_normalizer().upper)
             tensor(True)
@@ -149,7 +149,7 @@ class StochasticBound(Float64Module):
         Raises:
             InputError: `items` is empty, or holds an index that is out of range.
 
-        Example:
+        Examples:
             >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4))
             >>> before = bound.log_normalizer()
             >>> bound.initialize().log_normalizer() < before
@@ -188,7 +188,7 @@ class StochasticBound(Float64Module):
         Returns:
             An iterator over the parameters.
 
-        Example:
+        Examples:
             >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4))
             >>> [tuple(parameter.shape) for parameter in bound.variational_parameters()]
             [(4,), (4, 4)]
@@ -201,7 +201,7 @@ class StochasticBound(Float64Module):
         Returns:
             An iterator over the parameters.
 
-        Example:
+        Examples:
             >>> bound = td.StochasticBound(td.LowRankDPP(100, rank=4))
             >>> any(parameter is bound.model.embeddings for parameter in bound.hyperparameters())
             True

@@ -50,7 +50,7 @@ class Window(Storable, ABC):
         bounds: The bounding box, as a (lower, upper) pair for each axis.
         kind: The class's name in saved files, or `None` if it cannot be saved.
 
-    Example:
+    Examples:
         >>> window = td.BoxWindow([(0, 4), (0, 2)])
         >>> isinstance(window, td.Window), window.dim, window.volume
         (True, 2, 8.0)
@@ -74,7 +74,7 @@ class Window(Storable, ABC):
         Raises:
             InputError: If the points have another shape, or are not finite numbers.
 
-        Example:
+        Examples:
             >>> td.BoxWindow([(0, 4), (0, 2)]).contains([[1, 1], [4, 2], [5, 1]])
             tensor([ True,  True, False])
         """
@@ -133,7 +133,7 @@ class Window(Storable, ABC):
         Raises:
             InputError: If `count` is negative, or not a whole number.
 
-        Example:
+        Examples:
             >>> window = td.BoxWindow([(0, 4), (0, 2)])
             >>> points = window.sample(5, np.random.default_rng(0))
             >>> points.shape, bool(window.contains(points).all())
@@ -215,7 +215,7 @@ class Window(Storable, ABC):
         Raises:
             InputError: If the shifts have another shape, or are not finite numbers.
 
-        Example:
+        Examples:
             >>> td.BoxWindow([(0, 4), (0, 2)]).set_covariance([[0, 0], [1, 1], [5, 0]]).tolist()
             [8.0, 3.0, 0.0]
         """
@@ -236,7 +236,7 @@ class Window(Storable, ABC):
         Raises:
             InputError: If the points have another shape, or are not finite numbers.
 
-        Example:
+        Examples:
             >>> td.BoxWindow([(0, 4), (0, 2)]).edge_distance([[2, 1], [3.5, 1]]).tolist()
             [1.0, 0.5]
         """
@@ -258,7 +258,7 @@ class Window(Storable, ABC):
         Raises:
             InputError: If the centers or radii have another shape, or are not finite numbers.
 
-        Example:
+        Examples:
             >>> td.BoxWindow([(0, 4), (0, 4)]).sphere_share([[2, 2], [2, 0], [0, 0]], [1, 1, 1]).tolist()
             [1.0, 0.5, 0.25]
         """

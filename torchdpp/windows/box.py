@@ -32,7 +32,7 @@ class BoxWindow(Window):
     Raises:
         InputError: If `bounds` has another shape or is not finite, or a lower end is not below its upper end.
 
-    Example:
+    Examples:
         >>> td.BoxWindow([(0, 56), (0, 38)]).volume
         2128.0
     """

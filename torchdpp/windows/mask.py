@@ -41,7 +41,7 @@ class MaskWindow(ExactWindow):
         InputError: If the mask marks no pixel, holds other values, or has another number of axes than `bounds`; or if
             `bounds` is not a box.
 
-    Example:
+    Examples:
         >>> td.MaskWindow([[True, True], [True, False]], [(0, 2), (0, 4)]).volume
         6.0
     """

@@ -76,7 +76,7 @@ class PolygonWindow(ExactWindow):
         InputError: If the polygon has no area or crosses itself, if a hole does not lie inside it, or if shapely is not
             installed.
 
-    Example:
+    Examples:
         >>> td.PolygonWindow([(0, 0), (4, 0), (0, 4)], holes=[[(1, 1), (2, 1), (1, 2)]]).volume
         7.5
     """

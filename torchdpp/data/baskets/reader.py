@@ -44,7 +44,7 @@ class Subsets:
         layout: How the file was read: "long", "lines" or "matrix".
         notes: Sentences on what was assumed, skipped or dropped.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> orders = td.data.read_subsets(pd.Series([["tea", "milk"], ["milk"]]))
         >>> [[orders.ids[index] for index in basket] for basket in orders.realizations]
@@ -129,7 +129,7 @@ def read_subsets(
         InputError: A file cannot be read or could be read in two ways, or a basket has an item twice or one that
             `features` lacks. The message names the file, the cause, and the basket if one is at fault.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> _ = Path("orders.csv").write_text("order,item\\n1,tea\\n1,milk\\n2,coffee\\n")
         >>> orders = td.data.read_subsets("orders.csv")

@@ -34,7 +34,7 @@ class PatternGroup:
         crs: The coordinate reference system of the points and the windows, in a form that pyproj reads, or None if
             it is unknown.
 
-    Example:
+    Examples:
         >>> group = td.data.caveolae()
         >>> len(group.realizations), group.columns, group.window.volume
         (1, ('x', 'y'), 250000.0)

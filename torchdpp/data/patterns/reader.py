@@ -108,7 +108,7 @@ def read_patterns(
         InputError: The file cannot be read or could be read in two ways, or a point repeats or lies outside the
             window. The message names the file, the cause, and the line or row if one is at fault.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> _ = Path("trees.csv").write_text("plot,x,y\\nA,1.5,2.0\\nA,7.0,4.5\\nB,3.0,8.0\\n")
         >>> (trees,) = td.data.read_patterns("trees.csv", realization="plot", window=[(0, 10), (0, 10)])

@@ -57,7 +57,7 @@ def k_function(
         InputError: A point is outside its window, a distance is negative, an option is invalid, or the intensity at a
             point is not positive.
 
-    Example:
+    Examples:
         >>> td.spatial.k_function([[4, 5], [6, 5]], [(0, 10), (0, 10)], [1, 2]).tolist()
         [0.0, 100.0]
     """
@@ -95,7 +95,7 @@ def l_function(
         InputError: A point is outside its window, a distance is negative, an option is invalid, or the intensity at a
             point is not positive.
 
-    Example:
+    Examples:
         >>> data = td.data.caveolae()
         >>> td.spatial.l_function(data.realizations, data.window, [10, 20]).round().tolist()  # below r
         [4.0, 16.0]
@@ -138,7 +138,7 @@ def pair_correlation(
         InputError: A point is outside its window, a distance is negative, an option is invalid, or the intensity at a
             point is not positive.
 
-    Example:
+    Examples:
         >>> data = td.data.caveolae()
         >>> td.spatial.pair_correlation(data.realizations, data.window, [15, 80]).round(decimals=1).tolist()
         [0.7, 0.9]
@@ -170,7 +170,7 @@ def g_function(
     Raises:
         InputError: A point is outside its window, a distance is negative, or an option is invalid.
 
-    Example:
+    Examples:
         >>> td.spatial.g_function([3, 4, 6, 9], [(0, 12)], [1, 2], "kaplan-meier").tolist()
         [0.5, 0.75]
     """
@@ -204,7 +204,7 @@ def f_function(
     Raises:
         InputError: A point is outside its window, a distance is negative, or an option is invalid.
 
-    Example:
+    Examples:
         >>> td.spatial.f_function([3, 6, 9], [(0, 12)], [1]).round(decimals=2).tolist()  # 6 of the inner 10 units
         [0.6]
     """
@@ -238,7 +238,7 @@ def j_function(
     Raises:
         InputError: A point is outside its window, a distance is negative, or an option is invalid.
 
-    Example:
+    Examples:
         >>> td.spatial.j_function([3, 6, 9], [(0, 12)], [1]).round(decimals=2).tolist()
         [2.5]
     """

@@ -38,7 +38,7 @@ class Solver(nn.Module, Storable, ABC):
     shapes (n, d) and (m, d), and `kernel.diagonal(offsets)` gives its diagonal (n,). The manual's page on the
     architecture has a whole subclass.
 
-    Example:
+    Examples:
         >>> from gpytorch.kernels import RBFKernel
         >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]))
         >>> isinstance(model.inducing, td.Solver), model.inducing.kind
@@ -107,7 +107,7 @@ class Solver(nn.Module, Storable, ABC):
         Raises:
             MemoryLimitError: A finer solver would not fit. The caller then keeps the best one so far.
 
-        Example:
+        Examples:
             >>> from gpytorch.kernels import RBFKernel
             >>> model = td.VariationalDPP(RBFKernel(), td.UniformMeasure([(0, 5)]), inducing=3)
             >>> len(model.refined(1e-3).inducing_points) > 3  # `refined` calls `refine` until the gap is met
@@ -182,7 +182,7 @@ class Solver(nn.Module, Storable, ABC):
         Raises:
             InputError: A subclass evaluates the kernel for its answer, and the values are not finite.
 
-        Example:
+        Examples:
             >>> td.LowRankDPP(10, rank=2).method
             'sum'
         """
@@ -201,7 +201,7 @@ class Solver(nn.Module, Storable, ABC):
         Raises:
             InputError: A subclass evaluates the kernel for its answer, and the values are not finite.
 
-        Example:
+        Examples:
             >>> td.fit(td.LowRankDPP(1, rank=1), [[0], []]).message
             'converged in ... epochs, with the exact normalizer'
         """
