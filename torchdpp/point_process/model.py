@@ -49,7 +49,7 @@ class Simulator(Float64Module, ABC):
         Raises:
             InputError: The model needs a window and has none, or the window does not suit it.
 
-        Example:
+        Examples:
             >>> patterns = td.spatial.GaussianDPP(20, 0.05).simulate(3, [(0, 1), (0, 1)])
             >>> len(patterns), patterns[0].shape[1]
             (3, 2)
@@ -78,7 +78,7 @@ class PointProcess(Simulator):
     A `window` is the region in which patterns are observed. None stands for the model's own window, which is that of
     its measure or of its fit.
 
-    Example:
+    Examples:
         >>> model = td.spatial.GaussianDPP(intensity=20, alpha=0.05)
         >>> isinstance(model, td.PointProcess), model.parameter_values()
         (True, {'intensity': 20.0, 'alpha': 0.05})
@@ -94,7 +94,7 @@ class PointProcess(Simulator):
         Returns:
             A plain number for each name, or a list for a parameter that has several.
 
-        Example:
+        Examples:
             >>> td.spatial.MaternDPP(20, 0.02, nu=2).parameter_values()
             {'intensity': 20.0, 'alpha': 0.02, 'nu': 2.0}
         """
@@ -106,7 +106,7 @@ class PointProcess(Simulator):
         Returns:
             A pair (lower, upper) under each name of `parameter_values()`.
 
-        Example:
+        Examples:
             >>> lower, upper = td.spatial.GaussianDPP(100, 0.05).parameter_limits()["alpha"]
             >>> lower, round(upper, 4)
             (0.0, 0.0564)
@@ -130,13 +130,13 @@ class PointProcess(Simulator):
                 models take no window.
 
         Returns:
-            `Bounds` whose `lower` and `upper` have shape (T,) and carry gradients. If `is_estimate` is true, the
-            result is an `Estimate`.
+            `Bounds` whose `lower` and `upper` have shape (T,) and carry gradients. For a stationary family, and if
+            `is_estimate` is true, the result is an `Estimate`.
 
         Raises:
             InputError: A point is outside the window, an item is unknown, or `window` is missing or not allowed.
 
-        Example:
+        Examples:
             >>> model = td.spatial.GaussianDPP(3, 0.1)
             >>> model.log_likelihood([[(0.2, 0.3), (0.7, 0.6)]], [(0, 1), (0, 1)]).lower.shape
             torch.Size([1])
@@ -144,7 +144,7 @@ class PointProcess(Simulator):
 
     @property
     def is_estimate(self) -> bool:
-        """Whether `log_likelihood` gives an `Estimate`, whose error is stated but is no bound."""
+        """Whether `log_likelihood` is the estimate for large patterns, which is made from nearest neighbors."""
         return False
 
     def log_prior(self) -> Tensor | float:

@@ -98,7 +98,7 @@ class SubsetModel(PointProcess):
         Raises:
             InputError: The basket has an unknown item or has an item twice, or no item can follow it.
 
-        Example:
+        Examples:
             >>> chances = td.LowRankDPP(["tea", "coffee", "milk"], rank=3).next_item_log_prob(["tea"]).exp()
             >>> chances[0].item(), round(chances.sum().item(), 6)
             (0.0, 1.0)
@@ -121,7 +121,7 @@ class SubsetModel(PointProcess):
         Raises:
             InputError: A basket has an unknown item or has an item twice, or no item can follow it.
 
-        Example:
+        Examples:
             >>> td.LowRankDPP(["tea", "coffee", "milk"], rank=3).next_item_log_probs([["tea"], ["tea", "milk"]]).shape
             torch.Size([2, 3])
         """
@@ -141,7 +141,7 @@ class SubsetModel(PointProcess):
         Raises:
             InputError: An item is unknown, or no basket meets the condition.
 
-        Example:
+        Examples:
             >>> model = td.LowRankDPP(["tea", "coffee", "milk"], rank=3)
             >>> model.inclusion_probabilities(include=["tea"], exclude=["milk"])[[0, 2]].tolist()
             [1.0, 0.0]
@@ -162,7 +162,7 @@ class SubsetModel(PointProcess):
         Raises:
             InputError: An item is unknown or comes twice, or the matrix is over the memory limit.
 
-        Example:
+        Examples:
             >>> pairs = td.LowRankDPP(["tea", "coffee", "milk"], rank=3).pair_probabilities(["tea", "coffee"])
             >>> bool(pairs[0, 1] < pairs[0, 0] * pairs[1, 1])
             True
@@ -185,7 +185,7 @@ class SubsetModel(PointProcess):
         Raises:
             InputError: An item is unknown, or is in both lists.
 
-        Example:
+        Examples:
             >>> model = td.LowRankDPP(["tea", "coffee", "milk"], rank=3)
             >>> torch.allclose(model.log_inclusion(["tea"]).exp(), model.inclusion_probabilities()[0])
             True

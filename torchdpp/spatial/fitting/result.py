@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchdpp.aliases import Patterns
 from torchdpp.errors import GapError, InputError, MemoryLimitError
-from torchdpp.numerics.bounds import Bounds
 from torchdpp.numerics.devices import cpu_default
 from torchdpp.numerics.estimate import Estimate
 from torchdpp.numerics.progress import Progress
@@ -59,7 +58,7 @@ class SpatialFit(Fit, Generic[Model]):
         realizations: The patterns that were fitted, each a tensor (n, d).
         window: Their window. If each pattern has its own, this one covers them all; see `windows`.
 
-    Example:
+    Examples:
         >>> data = td.data.caveolae()
         >>> fit = td.spatial.GaussianDPP.fit(data.realizations, data.window)
         >>> fit.converged, fit.repulsion, fit.estimated
@@ -138,7 +137,7 @@ class SpatialFit(Fit, Generic[Model]):
         return self._own_total[1] if self._search is None else self._search[1]
 
     @cpu_default
-    def score(self, realizations: Patterns | None = None, window: Windows | None = None) -> Bounds:
+    def score(self, realizations: Patterns | None = None, window: Windows | None = None) -> Estimate:
         """The total log-likelihood of other patterns under the fitted model, to judge it on held-out data.
 
         After a fit with `intensity="each"`, each held-out pattern gets its own intensity too.
@@ -148,14 +147,14 @@ class SpatialFit(Fit, Generic[Model]):
             window: Their window, or a list with one for each pattern. None is the window of the fit.
 
         Returns:
-            `Bounds` of shape (): the total, give or take the fit's tolerance for each pattern. The ends are infinite
-            if that tolerance is out of reach. If `is_estimate` is true, the result is an `Estimate`.
+            An `Estimate` of shape (): the total, give or take the fit's tolerance for each pattern, or the error that
+            the likelihood by nearest neighbors states. The ends are infinite if the tolerance is out of reach.
 
         Raises:
             InputError: A point is outside its window, `window` comes without `realizations`, or the fit had several
                 windows and `window` is missing.
 
-        Example:
+        Examples:
             >>> data = td.data.caveolae()
             >>> fit = td.spatial.GaussianDPP.fit(data.realizations, data.window)
             >>> bounds = fit.score()
@@ -177,7 +176,7 @@ class SpatialFit(Fit, Generic[Model]):
             return Estimate.around(total, error)
         error = max(error, self._tolerance * len(data.patterns))
         ends = [-math.inf, math.inf] if math.isnan(total) else [total - error, total + error]
-        return Bounds(*torch.tensor(ends, dtype=torch.float64))
+        return Estimate(*torch.tensor(ends, dtype=torch.float64))
 
     @cached_property
     def _own_total(self) -> tuple[float, float]:
@@ -269,7 +268,7 @@ class SpatialFit(Fit, Generic[Model]):
             InputError: The fit was by contrast, the likelihood was not maximized over this parameter, or `level` is
                 not between 0 and 1.
 
-        Example:
+        Examples:
             >>> data = td.data.caveolae()
             >>> fit = td.spatial.GaussianDPP.fit(data.realizations, data.window)
             >>> lower, upper = fit.interval("alpha")
@@ -298,7 +297,7 @@ class SpatialFit(Fit, Generic[Model]):
         Raises:
             InputError: The fit was by contrast, or `level` is not between 0 and 1.
 
-        Example:
+        Examples:
             >>> data = td.data.caveolae()
             >>> fit = td.spatial.GaussianDPP.fit(data.realizations, data.window)
             >>> list(fit.intervals(level=0.9))
