@@ -1,17 +1,11 @@
-from importlib import import_module
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
 from oracles import gaussian_spectrum, gram, rbf, shared_file
 from scipy import stats
 
 import torchdpp as td
-
-EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 
 # Mass, lengthscales, location, scales and log-likelihood at the maximum, from the closed-form eigenvalues.
 PYRAMIDAL = {
@@ -23,18 +17,17 @@ PARAMETERS = ["mass", *(f"{name}_{axis}" for name in ("lengthscale", "loc", "sca
 
 
 @pytest.fixture
-def study(monkeypatch):
-    monkeypatch.syspath_prepend(EXPERIMENTS)
-    return import_module
+def study(load):
+    return lambda name: load(name)[0]
 
 
 @pytest.fixture
-def run(study, tmp_path):
+def run(load, tmp_path):
     """Runs a study, and returns the folders of all runs so far."""
 
     def run_study(name, *overrides):
-        with initialize_config_dir(str(EXPERIMENTS / "conf"), version_base="1.3"):
-            study(name).main(compose(name, [f"output_root='{tmp_path / 'out'}'", *overrides]))
+        module, config = load(name, *overrides)
+        module.main(config)
         return sorted((tmp_path / "out").iterdir())
 
     return run_study
@@ -126,10 +119,9 @@ def test_group_study_refuses_in_a_line(run, tmp_path, overrides, message):
 
 
 @pytest.fixture
-def toy(study):
+def toy(load):
     pytest.importorskip("arviz")
-    with initialize_config_dir(str(EXPERIMENTS / "conf"), version_base="1.3"):
-        return study("toy_posterior"), compose("toy_posterior")
+    return load("toy_posterior")
 
 
 def test_the_toy_marginal_is_the_diagonal_of_the_marginal_kernel(toy):

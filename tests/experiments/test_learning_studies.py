@@ -1,27 +1,15 @@
-from importlib import import_module
-from pathlib import Path
-
 import pandas as pd
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
 
 pytest.importorskip("sklearn")
 
-EXPERIMENTS = Path(__file__).parents[2] / "experiments"
-
 
 @pytest.fixture
-def study(monkeypatch, tmp_path):
-    """A study's module, and its settings for one seed with output in an empty folder."""
-    monkeypatch.syspath_prepend(EXPERIMENTS)
-
-    def load(name, *overrides):
-        with initialize_config_dir(str(EXPERIMENTS / "conf"), version_base="1.3"):
-            return import_module(name), compose(name, [f"output_root='{tmp_path}'", "seeds=1", *overrides])
-
+def study(load):
+    """A study's module, and its settings for one seed."""
     with torch.random.fork_rng():
-        yield load
+        yield lambda name, *overrides: load(name, "seeds=1", *overrides)
 
 
 @pytest.mark.slow
@@ -29,7 +17,7 @@ def test_minibatch_study_finds_lower_variance_and_rebalancing(study, tmp_path):
     overrides = ("data=[imbalanced]", "epochs=3", "variance_every=3", "variance_batches=100")
     module, config = study("minibatch_training", *overrides, f"figure='{tmp_path / 'copy.png'}'")
     module.main(config)
-    runs = pd.read_csv(next(tmp_path.glob("*/runs.csv"))).set_index(["epoch", "batches"])
+    runs = pd.read_csv(next(tmp_path.glob("out/*/runs.csv"))).set_index(["epoch", "batches"])
     first, last = runs.loc[0], runs.loc[3]
     assert list(last.index) == list(module.BATCHES)
     assert first["loss"].nunique() == 1
@@ -39,7 +27,7 @@ def test_minibatch_study_finds_lower_variance_and_rebalancing(study, tmp_path):
     assert first["variance"]["shuffled"] == pytest.approx(1, abs=0.15)
     assert first["variance"][["stratified", "projection"]].max() < 0.5
     assert last["balanced"]["balanced"] > last["balanced"]["shuffled"] + 0.1
-    assert (tmp_path / "copy.png").read_bytes() == next(tmp_path.glob("*/study-minibatches.png")).read_bytes()
+    assert (tmp_path / "copy.png").read_bytes() == next(tmp_path.glob("out/*/study-minibatches.png")).read_bytes()
 
 
 def test_minibatch_study_has_true_gradients_and_fair_baselines(study):
@@ -60,12 +48,12 @@ def test_minibatch_study_has_true_gradients_and_fair_baselines(study):
 def test_layer_study_finds_repulsion_that_independent_scores_cannot(study, tmp_path):
     module, config = study("subset_layer", "tasks=[one_of_each]", "training_sets=1600", "held_out_sets=150", "epochs=3")
     module.main(config)
-    runs = pd.read_csv(next(tmp_path.glob("*/runs.csv"))).set_index("model")
+    runs = pd.read_csv(next(tmp_path.glob("out/*/runs.csv"))).set_index("model")
     dpp, independent = runs.loc[module.DPP], runs.loc[module.INDEPENDENT]
     assert dpp["parameters"] <= independent["parameters"] < 1.01 * dpp["parameters"]
     assert dpp["entropy"] < dpp["nll"] < independent["nll"] - 1
     assert dpp["right_picks"] > independent["right_picks"] + 0.1
-    assert any(tmp_path.glob("*/study-layer.png"))
+    assert any(tmp_path.glob("out/*/study-layer.png"))
 
     sets = module.splits("one_of_each", config)[2]
     assert (sets.counts(sets.chosen) == (sets.counts(sets.mask) > 0) * (torch.arange(10) < 6)).all()

@@ -1,31 +1,13 @@
 from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from hydra import compose, initialize_config_dir
 from scipy import stats
-
-EXPERIMENTS = Path(__file__).parents[2] / "experiments"
-
-
-@pytest.fixture
-def run(monkeypatch, tmp_path):
-    monkeypatch.syspath_prepend(EXPERIMENTS)
-
-    def run_study(name, *overrides):
-        before = set(tmp_path.iterdir())
-        with initialize_config_dir(str(EXPERIMENTS / "conf"), version_base="1.3"):
-            import_module(name).main(compose(name, [f"output_root='{tmp_path}'", *overrides]))
-        (folder,) = set(tmp_path.iterdir()) - before
-        return folder, pd.read_csv(folder / "runs.csv")
-
-    return run_study
 
 
 def test_estimator_table_reports_its_runs_beside_the_paper(run):
-    folder, runs = run("estimator_table", "replicates=3", "models=[1]")
+    _, folder, runs = run("estimator_table", "replicates=3", "models=[1]")
     assert runs.groupby("estimator").size().to_dict() == {"K": 3, "MLE": 3, "g": 3}
     assert runs.truth.tolist() == pytest.approx([0.5 / np.sqrt(200 * np.pi)] * 9)
     found = 100 * runs.alpha[runs.estimator == "MLE"]
@@ -49,7 +31,7 @@ def test_spruces_study_runs_on_any_regular_pattern(run, tmp_path):
     points = np.mgrid[:4, :4].reshape(2, -1).T + np.random.default_rng(0).uniform(0.4, 0.6, (16, 2))
     pd.DataFrame(points, columns=["x", "y"]).to_csv(tmp_path / "trees.csv", index=False)
     data = [f"data.path='{tmp_path / 'trees.csv'}'", "data.window=[[0,4],[0,4]]"]
-    folder, runs = run("spruces", *data, "simulations=9", "most_nu=4", "others=[]", "contrasts=[g]")
+    _, folder, runs = run("spruces", *data, "simulations=9", "most_nu=4", "others=[]", "contrasts=[g]")
     fits = runs[runs.estimator == "MLE"].set_index("family")
     assert fits.alpha["Gaussian"] == pytest.approx(np.pi**-0.5)
     assert fits.log_likelihood.idxmax() == "Power exponential" and fits.nu.max() == 4
@@ -60,7 +42,7 @@ def test_spruces_study_runs_on_any_regular_pattern(run, tmp_path):
 
 @pytest.mark.slow
 def test_groups_that_differ_in_intensity_alone_are_rejected_no_more_often_than_the_level(run):
-    folder, runs = run("group_test", "runs=40", "intensities=[[40],[10,25]]", "alphas=[[0.085,0.085]]")
+    _, folder, runs = run("group_test", "runs=40", "intensities=[[40],[10,25]]", "alphas=[[0.085,0.085]]")
     for level in (0.05, 0.25):
         assert (runs.p_value <= level).sum() <= stats.binom.ppf(0.99, 40, level)
     assert (runs.p_value <= 0.5).sum() >= 10
@@ -69,7 +51,7 @@ def test_groups_that_differ_in_intensity_alone_are_rejected_no_more_often_than_t
 
 @pytest.mark.slow
 def test_window_study_reports_its_runs(run):
-    folder, runs = run("window_likelihood", "replicates=2", "intensity=25")
+    _, folder, runs = run("window_likelihood", "replicates=2", "intensity=25")
     assert runs.case.tolist() == ["triangle"] * 2 + ["trend"] * 2 and runs.converged.all()
     assert runs.truth.tolist() == pytest.approx(0.8 / np.sqrt(np.pi * 25 * np.repeat([1, np.log(10) / 0.9], 2)))
     assert runs.alpha.between(runs.lower, runs.upper).all()

@@ -1,34 +1,17 @@
 import shutil
-from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import rdata
-from hydra import compose, initialize_config_dir
-
-EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 
 
 @pytest.fixture
-def study(monkeypatch):
-    monkeypatch.syspath_prepend(EXPERIMENTS)
-    return import_module("spatstat_data")
+def study(load):
+    return load("spatstat_data")[0]
 
 
-def run(study, tmp_path, *overrides):
-    with initialize_config_dir(str(EXPERIMENTS / "conf"), version_base="1.3"):
-        study.main(compose("spatstat_data", [f"output_root='{tmp_path / 'out'}'", *overrides]))
-    (folder,) = (tmp_path / "out").iterdir()
-    return (
-        pd.read_csv(folder / "files.csv"),
-        pd.read_csv(folder / "runs.csv"),
-        (folder / "tables.md").read_text("utf-8"),
-    )
-
-
-def test_verdicts_come_from_the_messages(study, tmp_path, monkeypatch):
+def test_verdicts_come_from_the_messages(study, run, tmp_path, monkeypatch):
     """A lattice and some clusters, as two types in one file. R is said to count one point more."""
     rng = np.random.default_rng(0)
     lattice = (np.mgrid[:5, :5].reshape(2, -1).T + rng.uniform(0.4, 0.6, (25, 2))) / 5
@@ -42,7 +25,8 @@ def test_verdicts_come_from_the_messages(study, tmp_path, monkeypatch):
     assert study.answers(dict(study.parts(tmp_path / "two.rda"))[None]) == [(56, 1, checksum)]
     of_r = pd.DataFrame({"name": ["two"], "points": 57, "volume": 1.0, "checksum": checksum})
     monkeypatch.setattr(study, "answers_of_r", lambda *_: of_r)
-    files, runs, text = run(study, tmp_path, f"folder='{tmp_path}'")
+    _, folder, runs = run("spatstat_data", f"folder='{tmp_path}'")
+    files, text = pd.read_csv(folder / "files.csv"), (folder / "tables.md").read_text("utf-8")
     assert files.set_index("name").agrees.to_dict() == {"edge": True, "two": False}
     assert runs.verdict.tolist() == ["More regular than α_max allows", "Clustered"]
     assert "| 1 | 1 | 1 | 56 | two |" in text and "| Duplicates, which were dropped | 1 | two (1/2) |" in text

@@ -1,30 +1,9 @@
-from importlib import import_module
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
 
 pytest.importorskip("sklearn")
-
-EXPERIMENTS = Path(__file__).parents[2] / "experiments"
-
-
-@pytest.fixture
-def run(monkeypatch, tmp_path):
-    """Runs a study, and returns its module, its new folder and its rows."""
-    monkeypatch.syspath_prepend(EXPERIMENTS)
-
-    def run_study(name, *overrides):
-        study, before = import_module(name), set(tmp_path.iterdir())
-        with initialize_config_dir(str(EXPERIMENTS / "conf"), version_base="1.3"):
-            study.main(compose(name, [f"output_root='{tmp_path}'", *overrides]))
-        (folder,) = set(tmp_path.iterdir()) - before
-        return study, folder, pd.read_csv(folder / "runs.csv")
-
-    return run_study
 
 
 def test_timing_study_times_every_case_on_kernels_of_the_stated_size(run):
