@@ -20,3 +20,8 @@ def pytest_collection_modifyitems(items):
 def few_simulations(monkeypatch):
     """The fewest that make a test of fit."""
     monkeypatch.setattr("torchdpp.plots.simulations.COUNTS", (19, 1))
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -23,3 +23,11 @@ def sample(*overrides, file="samples.csv"):
     assert main(["sample", "output_dir=draws", "overwrite=true", *overrides]) == 0
     with Path("draws", file).open(encoding="utf-8", newline="") as text:
         return list(csv.DictReader(text))
+
+
+def write(name, header, rows):
+    Path(name).write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]), encoding="utf-8")
+
+
+def files():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}

@@ -25,8 +25,7 @@ SMALL = ["kernel=nonsymmetric", "kernel.rank=1", "kernel.skew_rank=2"]
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def inputs(elsewhere):
     Path("orders.txt").write_text("".join(" ".join(basket) + "\n" for basket in BASKETS))
 
 

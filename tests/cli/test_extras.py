@@ -21,8 +21,7 @@ from torchdpp.errors import missing_extra
         ("posterior data.path=gone.csv", "arviz", "posterior"),
     ],
 )
-def test_a_missing_extra_is_named(command, module, extra, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_a_missing_extra_is_named(command, module, extra, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, module, None)
     Path("items.parquet").write_bytes(b"PAR1\0\0\0\0PAR1")
     assert main([*command.split(), "output_dir=out"]) == 2

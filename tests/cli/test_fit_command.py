@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from cli.running import files, write
 from gpytorch import kernels
 from omegaconf import OmegaConf
 from oracles import hard_core, shared_file
@@ -23,13 +24,8 @@ POINTS = hard_core(12, 0.17, 0)
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def inputs(elsewhere):
     write("points.csv", "x,y", POINTS)
-
-
-def write(name, header, rows):
-    Path(name).write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]), encoding="utf-8")
 
 
 def fit(*overrides, folder="out"):
@@ -41,10 +37,6 @@ def fits_in(folder):
     result = json.loads(Path(folder, "result.json").read_text(encoding="utf-8"))
     assert result["format_version"] == 1
     return result["fits"]
-
-
-def files():
-    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
 
 def assert_reaches(entry, mass, lengthscale, log_likelihood):

@@ -36,8 +36,7 @@ def test_a_wrong_name_gets_plain_words(command, words, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_mistyped_sweep_does_not_block_the_corrected_one(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_a_mistyped_sweep_does_not_block_the_corrected_one():
     Path("items.csv").write_text("a,b\n1.5,0.5\n0.5,2.5\n")
     sweep = ["select", "--multirun", "data.path=items.csv", "output_dir=out"]
     assert [main([*sweep, sizes]) for sizes in ("sise=1,2", "size=1,2", "size=1,2")] == [2, 0, 2]

@@ -69,8 +69,7 @@ LIGHTNING = "pytorch_lightning"
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def inputs(elsewhere, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     for name in ("fit.points.PointsJob.figure", "fit.subsets.SubsetsJob.figure", "outputs.write_picture"):
         monkeypatch.setattr(f"torchdpp.cli.{name}", lambda *_: None)

@@ -23,8 +23,7 @@ SHORT = ("steps=30", "warmup=10", "chains=2")
 
 
 @pytest.fixture(autouse=True)
-def line(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def line(elsewhere):
     pd.DataFrame({"x": LINE[:, 0]}).to_csv("line.csv", index=False)
     other = 1000 * hard_core(5, 0.1, 1, dim=1)[:, 0]
     pd.DataFrame({"kind": ["$a^$"] * 6 + ["=b"] * 5, "x": [*LINE[:, 0], *other]}).to_csv("two.csv", index=False)

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cli.running import files
 from oracles import hard_core
 
 import torchdpp as td
@@ -34,8 +35,7 @@ ENDLESS = {
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def inputs(elsewhere):
     np.savetxt("points.csv", hard_core(12, 0.17, 0), delimiter=",", header="x,y", comments="")
 
 
@@ -50,10 +50,6 @@ def blank(*_):
     from matplotlib.figure import Figure
 
     return Figure()
-
-
-def files():
-    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
 
 def one_line(capsys):

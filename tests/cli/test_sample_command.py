@@ -15,8 +15,7 @@ FEATURES = np.array([[1.0, 0.2, 0], [0.8, 0.5, 0.1], [-0.3, 2, 1], [0.1, -0.4, 1
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def inputs(elsewhere):
     np.save("items.npy", FEATURES)
     td.save(model_of(30.0), "model.pt")
 

@@ -22,8 +22,7 @@ STANDARD = (SCORES - SCORES.mean()) / SCORES.std()
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def inputs(elsewhere):
     np.save("items.npy", FEATURES.astype(np.float32))
     rows = [[f"{3 * n:03}", *FEATURES[n].tolist(), SCORES[n]] for n in range(20)]
     write([["item", *(f"e{axis}" for axis in range(6)), "stars"], *rows], "items.csv")

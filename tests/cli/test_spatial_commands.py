@@ -21,11 +21,6 @@ RELEASED_KEYS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 @pytest.fixture
 def no_picture(monkeypatch):
     for name in ("fit.stationary.draw_report", "outputs.write_picture"):

@@ -18,11 +18,6 @@ TRIANGLE = [[0, 0], [1.5, 0], [0, 1.5], [0, 0]]
 SHARED = Path(__file__).parents[3] / "shared" / "data"
 
 
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def written(patterns, **columns):
     frames = [
         pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "plot": index, **{k: v[index] for k, v in columns.items()}})

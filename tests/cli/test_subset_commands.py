@@ -24,8 +24,7 @@ LONG = ["data=subsets", "data.path=long.csv", "data.keep_empty=true"]
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def inputs(elsewhere):
     rows = [
         (f"B{n}", IDS[i] if i >= 0 else "") for n, mask in enumerate(DRAWN) for i in mask.nonzero()[0].tolist() or [-1]
     ]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
-from cli.running import fits
+from cli.running import fits, write
 from omegaconf import OmegaConf
 from oracles import hard_core, shared_file
 
@@ -21,15 +21,10 @@ UNIT = "data.window=[[0,1],[0,1]]"
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def inputs(elsewhere):
     write("square.csv", "Easting,Northing", POINTS)
     write("corner.csv", "x,y", POINTS[POINTS.sum(axis=1) < 1])
     Path("plot (1).geojson").write_text(shapely.to_geojson(TRIANGLE))
-
-
-def write(name, header, rows):
-    Path(name).write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]))
 
 
 def middle(interval):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from gpytorch.kernels import RBFKernel
+from laws import seeded
 from scipy import stats
 
 import torchdpp as td
@@ -11,10 +12,6 @@ from torchdpp.point_process.poisson import RepulsionTest, poisson_log_likelihood
 from torchdpp.spatial import GeneralizedGammaDPP
 
 WINDOW = [(0, 2), (1, 4)]
-
-
-def seeded():
-    return torch.Generator().manual_seed(0)
 
 
 @pytest.fixture(params=["variational", "stationary"])
