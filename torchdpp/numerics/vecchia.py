@@ -143,7 +143,7 @@ def _members(points: np.ndarray, size: int, neighbors: int, periods: Sequence[fl
     """See :attr:`Blocks.members`, for one pattern."""
     from scipy.spatial import KDTree
 
-    order, count = _block_order(points, size), -(-len(points) // size)
+    order, count = leaf_order(points, size, np.ptp), -(-len(points) // size)
     points = points[order] if periods is None else points[order] % periods
     starts = size * np.arange(count)
     lower, upper = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
@@ -167,14 +167,14 @@ def _members(points: np.ndarray, size: int, neighbors: int, periods: Sequence[fl
     return np.where(members < 0, members, order[members])
 
 
-def _block_order(points: np.ndarray, size: int) -> np.ndarray:
-    """An order in which each run of ``size`` points is compact: the leaves of a k-d tree."""
+def leaf_order(points: np.ndarray, size: int, spread: Callable[..., np.ndarray]) -> np.ndarray:
+    """An order in which each run of ``size`` points is a leaf of a k-d tree that cuts the axis of most ``spread``."""
     order, pending = np.arange(len(points)), [(0, len(points))]
     while pending:
         start, stop = pending.pop()
         if stop - start > size:
             own, middle = points[order[start:stop]], -(-(stop - start) // size) // 2 * size
-            order[start:stop] = order[start:stop][np.argpartition(own[:, np.ptp(own, axis=0).argmax()], middle)]
+            order[start:stop] = order[start:stop][np.argpartition(own[:, spread(own, axis=0).argmax()], middle)]
             pending += [(start, start + middle), (start + middle, stop)]
     return order
 

@@ -11,6 +11,7 @@ from torchdpp.measures.counting import CountingMeasure
 from torchdpp.numerics.distributed import own_range, summed
 from torchdpp.numerics.linalg import EPS, NOT_DEFINITE, identity_like, log_det_from_factor, solve_lower
 from torchdpp.numerics.memory import require_memory
+from torchdpp.numerics.vecchia import leaf_order
 from torchdpp.variational.solvers.compression import MATRIX_COPIES, Compression, rounding_error, whitener
 from torchdpp.variational.solvers.summation import CHUNK_FLOATS, chunked_sum, whitened_sum
 
@@ -73,12 +74,5 @@ def by_blocks(
 
 def nearby_order(features: Tensor, size: int) -> Tensor:
     """An order in which each run of ``size`` items is a leaf of a k-d tree."""
-    points, order = features.detach().double().cpu().numpy(), np.arange(len(features))
-    pending = [(0, len(order))]
-    while pending:
-        start, stop = pending.pop()
-        if stop - start > size:
-            cell, half = points[order[start:stop]], -(-(stop - start) // size) // 2 * size
-            order[start:stop] = order[start:stop][cell[:, cell.var(axis=0).argmax()].argpartition(half)]
-            pending += [(start, start + half), (start + half, stop)]
+    order = leaf_order(features.detach().double().cpu().numpy(), size, np.var)
     return torch.from_numpy(order).to(features.device)
