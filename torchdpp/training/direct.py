@@ -7,7 +7,6 @@ from typing import Any
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.point_process.result import StandardErrors
 from torchdpp.training.checkpoint import Progress
-from torchdpp.training.convergence import why_disturbed, why_not_optimal
 from torchdpp.training.monitor import DIRECT_PATIENCE, direct_tolerance
 from torchdpp.training.result import FitResult
 from torchdpp.training.rounds import RoundEnd
@@ -25,7 +24,7 @@ class DirectSearch(Search):
         return model, self._begin(model, Progress(), scores_of(model, self.rounds.data))
 
     def run(self, model: Any, state: Progress) -> FitResult:
-        rounds, data, method, end = self.rounds, self.rounds.data, self.rounds.module.method, RoundEnd()
+        rounds, data, end = self.rounds, self.rounds.data, RoundEnd()
         rounds.begin()
         self.recorder.begin_round(model, state)
         state.settled |= not any(parameter.requires_grad for parameter in model.parameters())
@@ -36,9 +35,7 @@ class DirectSearch(Search):
         total, slack = scores.train.sum(), max(rounds.gap, self._tolerance(model))
         problem = (None if state.settled else end.interruption) or self._limit_reached(state, False)
         if not problem and not state.is_before_optimum:
-            problem = why_not_optimal(model, data, slack, state, method, end.refusal)
-            if not problem and (rounds.options["callbacks"] or rounds.options["plugins"]):
-                problem = why_disturbed(model, data, total, slack, state, method)
+            problem = self._why_unsettled(model, total, slack, state, end)
         if not problem and total.gap > rounds.gap:
             problem = (
                 f"the gap is {total.gap:.3g}, not {rounds.gap:.3g}; a fit does not refine this model, so allow a "

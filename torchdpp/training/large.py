@@ -11,7 +11,6 @@ import torch
 from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.numerics import vecchia
 from torchdpp.training.checkpoint import Progress
-from torchdpp.training.convergence import why_disturbed, why_not_optimal
 from torchdpp.training.datamodule import RealizationDataModule
 from torchdpp.training.estimates import primed_optimizer
 from torchdpp.training.objective import Objective
@@ -143,9 +142,7 @@ class LargeSearch(Search):
         problem = self._why_too_rough(model, _error(scores))
         if not problem and self._has_drifted(model):
             problem = f"the kernel's range was still changing after {MOST_ROUNDS} rounds; fit its model again"
-        problem = problem or why_not_optimal(model, data, rounds.gap, state, method, end.refusal)
-        if not problem and (rounds.options["callbacks"] or rounds.options["plugins"]):
-            problem = why_disturbed(model, data, scores.train.sum(), rounds.gap, state, method)
+        problem = problem or self._why_unsettled(model, scores.train.sum(), rounds.gap, state, end)
         at_optimum = problem is None
         if not problem and rounds.gap < min(_DEFAULT_GAP, 2 * _error(scores)):
             problem = f"the gap is {2 * _error(scores):.3g} at the optimum, not {rounds.gap:.3g}; ask for a wider one"

@@ -124,17 +124,21 @@ class Search:
             problem = why_too_wide(model, total, gap, len(data.realizations), rounds.refine)
             return self._result(model, scores, state, problem, at_optimum=False)
         # Stochastic steps stop polishing far below the gap reached, and are not to be blamed for that.
-        method = rounds.module.method
-        slack = max(gap, total.gap.item()) if method == "stochastic" else gap
-        unsettled = why_not_optimal(model, data, slack, state, method, end.refusal)
-        if not unsettled and (rounds.options["callbacks"] or rounds.options["plugins"]):
-            unsettled = why_disturbed(model, data, total, gap, state, method)
+        slack = max(gap, total.gap.item()) if rounds.module.method == "stochastic" else gap
+        unsettled = self._why_unsettled(model, total, slack, state, end)
         if not unsettled and is_outgrown:
             unsettled = why_held_back(model, data, max(gap, total.gap.item()))
         if unsettled and state.settled and total.gap > gap:
             unsettled += f"; and the gap is {total.gap:.3g}, not {gap:.3g}"
         problem = unsettled or why_too_wide(model, total, gap, len(data.realizations), rounds.refine)
         return self._result(model, scores, state, problem, at_optimum=unsettled is None)
+
+    def _why_unsettled(self, model: Any, total: Bounds, slack: float, state: Progress, end: RoundEnd) -> str | None:
+        data, method, options = self.rounds.data, self.rounds.module.method, self.rounds.options
+        problem = why_not_optimal(model, data, slack, state, method, end.refusal)
+        if not problem and (options["callbacks"] or options["plugins"]):
+            return why_disturbed(model, data, total, slack, state, method)
+        return problem
 
     def _limit_reached(self, state: Progress, is_unfinished: bool) -> str | None:
         """Which limit has left work undone, if one has."""
