@@ -24,7 +24,7 @@ from torchdpp.numerics.memory import require_memory
 from torchdpp.numerics.quiet import warn_caller
 from torchdpp.point_process.model import PointProcess
 from torchdpp.signals import Terminated, exit_on_sigterm
-from torchdpp.storage.files import as_path
+from torchdpp.storage.files import as_path, check_resume
 from torchdpp.windows import WindowLike
 
 _SECONDS_BETWEEN_WRITES = 5.0
@@ -119,10 +119,7 @@ def sample(
     guess = one_of(undecided, "undecided", ("raise", "warn")) == "warn"
     hidden = None if progress is None else not flag(progress, "progress")
     path, resume = None if checkpoint is None else as_path(checkpoint, "checkpoint"), flag(resume, "resume")
-    if resume and path is None:
-        raise InputError("resume=True needs the checkpoint to resume from")
-    if path is not None and path.exists() and not resume:
-        raise InputError(f"{path} exists already; choose another path, or pass resume=True to continue")
+    check_resume(resume, path)
 
     with exit_on_sigterm(), torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
         problem = problem_of(model, realizations, window, likelihood, tolerance)

@@ -23,6 +23,15 @@ def as_path(path: Any, name: str = "path") -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
+def check_resume(resume: bool, checkpoint: Path | None, log: Path | None = None) -> None:
+    """Refuse to resume from nothing, and to start afresh over the files of an earlier run."""
+    if resume and checkpoint is None:
+        raise InputError("resume=True needs the checkpoint to resume from")
+    for path in (log, checkpoint):
+        if path is not None and path.exists() and not resume:
+            raise InputError(f"{path} exists already; choose another path, or pass resume=True to continue")
+
+
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of ``path`` only once it is whole and on disk.

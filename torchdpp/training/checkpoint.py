@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from torchdpp.errors import InputError
 from torchdpp.signals import Terminated
-from torchdpp.storage.files import as_path, atomic_write, read_archive, reading, write_archive
+from torchdpp.storage.files import as_path, atomic_write, check_resume, read_archive, reading, write_archive
 from torchdpp.storage.models import pack, unpack_like
 from torchdpp.variational.model import VariationalDPP, in_windows, without_windows
 from torchdpp.variational.solvers import Solver
@@ -72,11 +72,7 @@ class Recorder:
     def __init__(self, log: Any, checkpoint: Any, progress: bool | None, resume: bool) -> None:
         self._log = None if log is None else as_path(log, "log")
         self._checkpoint = None if checkpoint is None else as_path(checkpoint, "checkpoint")
-        if resume and self._checkpoint is None:
-            raise InputError("resume=True needs the checkpoint to resume from")
-        for path in (self._log, self._checkpoint):
-            if path is not None and path.exists() and not resume:
-                raise InputError(f"{path} exists already; choose another path, or pass resume=True to continue")
+        check_resume(resume, self._checkpoint, self._log)
         self._shown = progress
         self._bar: Any = None
         self._identity: dict[str, Any] = {}
