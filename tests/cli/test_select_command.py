@@ -86,7 +86,7 @@ def test_sampled_rows_follow_the_k_dpp_with_scores(kernel):
     similarity = brute_force.cosine_kernel(features) if "name" in kernel else gram(features, features, 3)
     L, pairs = similarity * np.exp(quality[:, None] + quality), [(0, 1), (0, 2), (1, 2)]
     weights = np.array([np.linalg.det(L[np.ix_(pair, pair)]) for pair in pairs])
-    arguments = torch.tensor(features), torch.tensor(quality + 1000), 2
+    arguments = torch.tensor(features), torch.tensor(quality + 1000)
     draws = (_sampled({"kernel": kernel, "size": 2, "seed": seed}, *arguments) for seed in range(100))
     counts = collections.Counter(tuple(draw.tolist()) for draw in draws)
     assert chisquare([counts[pair] for pair in pairs], 100 * weights / weights.sum()).pvalue > 1e-3

@@ -82,7 +82,7 @@ def _pick(settings: dict[str, Any], candidates: Candidates, method: str, size: i
     if method == "coreset":
         return _coreset(settings, candidates.features, candidates.classes, size)
     if method == "sample":
-        return _sampled(settings, candidates.features, _log_quality(settings, candidates.scores), size)
+        return _sampled(settings, candidates.features, _log_quality(settings, candidates.scores))
     return _greedy(settings, candidates.features, _relevance(settings, candidates), size)
 
 
@@ -175,7 +175,7 @@ def _greedy(settings: dict[str, Any], features: Tensor, relevance: dict[str, Any
     return selection.indices
 
 
-def _sampled(settings: dict[str, Any], features: Tensor, log_quality: Tensor | None, size: int) -> Tensor:
+def _sampled(settings: dict[str, Any], features: Tensor, log_quality: Tensor | None) -> Tensor:
     generator = generator_of(settings)
     quality = None if log_quality is None else (log_quality - log_quality.max()).exp()
     dpp, notes = build_dpp(amended(settings, {"expected_size": None}), features, 1e-6, quality)

@@ -184,8 +184,8 @@ def _class(kernel: Kernel) -> type:
     return getattr(type(kernel), "view_of", type(kernel))
 
 
-def _check_terms(kernel: Kernel, axes: list[int], select: bool = True) -> None:
-    for factor, seen in _factors(kernel, axes, select):
+def _check_terms(kernel: Kernel, axes: list[int]) -> None:
+    for factor, seen in _factors(kernel, axes):
         check_definite(factor, len(seen))
         for term in factor.kernels if _class(factor) is kernels.AdditiveKernel else ():
             _check_terms(term, seen)

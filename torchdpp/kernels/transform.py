@@ -121,9 +121,7 @@ def _along(values: Tensor, axis: int) -> Tensor:
 
 @torch.no_grad()
 def is_stationary(kernel: KernelFunction, offsets: Tensor) -> bool:
-    """Whether the kernel depends on differences alone. One of unknown class is tried on these offsets (n, d)."""
-    if kernel.shift_invariant:
-        return True
+    """Whether a kernel of unknown class depends on differences alone, as tried on these offsets (n, d)."""
     # Steps of every size, since at a long one any kernel may be zero.
     steps = offsets.flip(0) * 0.7 ** torch.arange(len(offsets)).to(offsets)[:, None]
     there, here = kernel(offsets, offsets + steps).diagonal(), kernel(torch.zeros_like(offsets[:1]), steps)[0]

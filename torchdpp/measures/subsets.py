@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdpp.measures.ids import ItemIds
+from torchdpp.numerics.compat import tensor_version
 
 
 class BySize(NamedTuple):
@@ -41,12 +42,12 @@ class CheckedSubsets(list[Tensor]):
                 list(zip(members.tolist(), kinds.tolist(), strict=True)),
                 lengths.argsort(stable=True).argsort(),
             )
-        self._members, self._state = tuple(self), (count, flat.device, self._flat._version)
+        self._members, self._state = tuple(self), (count, flat.device, tensor_version(self._flat))
 
     def still_hold(self, count: int, device: torch.device) -> bool:
         """Whether neither the list nor its tensors have changed since the check."""
         same = len(self) == len(self._members) and all(map(operator.is_, self, self._members))
-        return same and self._state == (count, device, self._flat._version)
+        return same and self._state == (count, device, tensor_version(self._flat))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Pickling a view repeats all that it is a view of.

@@ -122,7 +122,7 @@ def conditional_dpp(
     (inside, outside), measure = model._condition(include, exclude), as_counting(model.measure)
     if size is not None and expected_size is not None:
         raise InputError("size fixes the size of every draw and expected_size their mean; choose one")
-    require_possible(model, inside, "include")
+    _require_possible(model, inside)
     dpp: Any = kernel_ensemble(model.kernel, measure, tolerance)
     dpp = dpp.condition(inside.tolist(), outside.tolist()) if len(inside) + len(outside) else dpp
     dpp = dpp if expected_size is None else dpp.with_expected_size(expected_size)
@@ -130,14 +130,14 @@ def conditional_dpp(
     return result
 
 
-def require_possible(model: VariationalDPP, items: Tensor, name: str) -> None:
+def _require_possible(model: VariationalDPP, items: Tensor) -> None:
     """Refuse items that are never in one subset together."""
     kernel, measure = kernel_function(model), as_counting(model.measure)
     if kernel.rank is not None and len(items) > kernel.rank:
-        raise InputError(f"{name} holds {len(items):,} items, more than the model's rank of {kernel.rank:,}")
+        raise InputError(f"include holds {len(items):,} items, more than the model's rank of {kernel.rank:,}")
     offsets, weights = measure.nodes(items)
     if len(items) and (log_det_bounds(kernel(offsets, offsets)).lower.isinf() or not weights.all()):
-        raise InputError(f"{name} holds {_names(measure, items)}, which the model never has together")
+        raise InputError(f"include holds {_names(measure, items)}, which the model never has together")
 
 
 def _names(measure: CountingMeasure, items: Tensor) -> str:

@@ -55,13 +55,13 @@ def log_numerator(kernel: KernelFunction, measure: Measure, realizations: Sequen
     return Bounds(lower, upper)
 
 
-def require_rank(kernel: KernelFunction, realizations: Sequence[Tensor], name: str = "realization") -> None:
+def require_rank(kernel: KernelFunction, realizations: Sequence[Tensor]) -> None:
     """Refuse to learn from a realization that no value of the parameters makes possible."""
     if kernel.rank is not None:
         for index, realization in enumerate(realizations):
             if len(realization) > kernel.rank:
                 raise InputError(
-                    f"{name} {index} has {len(realization)} items, which is impossible at the kernel's rank of "
+                    f"realization {index} has {len(realization)} items, which is impossible at the kernel's rank of "
                     f"{kernel.rank}; the largest has {max(map(len, realizations))}, so raise the rank to that"
                 )
 

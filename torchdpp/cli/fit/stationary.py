@@ -30,9 +30,9 @@ from torchdpp.plots.simulations import Check, check_fit
 from torchdpp.plots.text import counted
 from torchdpp.spatial import SpatialFit, StationaryDPP, compare_groups, rank_families
 from torchdpp.spatial.families import name_of
+from torchdpp.spatial.fitting.fit import CONTRAST_OPTIONS
 
-_CONTRAST_OPTIONS = ("statistic", "r_range", "q", "p", "correction", "bandwidth")
-_OPTIONS = ("method", *_CONTRAST_OPTIONS, "bounds", "tolerance")
+_OPTIONS = ("method", *CONTRAST_OPTIONS, "bounds", "tolerance")
 _RankBy = Literal["aic", "likelihood"]
 _LIKELIHOODS = {"periodic": " (periodic)", "window": " (in the window)"}
 
@@ -167,7 +167,7 @@ def _estimator(section: dict[str, Any]) -> tuple[dict[str, Any], float | None]:
     if options["tolerance"] == shipped("fit")["estimator"]["tolerance"] and "estimator.tolerance" not in overridden():
         del options["tolerance"]
     is_mle = one_of(section["method"], "estimator.method", ("mle", "contrast")) == "mle"
-    if is_mle and (extra := [key for key in _CONTRAST_OPTIONS if key in options]):
+    if is_mle and (extra := [key for key in CONTRAST_OPTIONS if key in options]):
         raise InputError(f"estimator.{extra[0]} applies to estimator.method=contrast")
     level = section["level"]
     if level is not None and positive_number(level, "estimator.level") >= 1:

@@ -169,7 +169,7 @@ def _joined(source: str, patterns: dict[str, _Pattern]) -> Points:
         return f"point {row - np.searchsorted(owners, owners[row]) + 1} of {places[owners[row]]}"
 
     axes, groups = tuple(members[0].axes), list[str | None]([None] * len(labels))
-    marks = _marks(source, members, list(map(len, blocks)), notes)
+    marks = _marks(members, list(map(len, blocks)), notes)
     return Points(source, values, axes, owners, labels, groups, place, notes=notes, marks=marks)
 
 
@@ -206,7 +206,7 @@ def _coordinates(source: str, place: str, pattern: _Pattern) -> np.ndarray:
     return points
 
 
-def _marks(source: str, patterns: list[_Pattern], sizes: list[int], notes: list[str]) -> dict[str, np.ndarray]:
+def _marks(patterns: list[_Pattern], sizes: list[int], notes: list[str]) -> dict[str, np.ndarray]:
     """Each mark of all the points, with gaps for the patterns that lack it."""
     import pandas as pd
 

@@ -24,7 +24,7 @@ from torchdpp.spatial.likelihood.neighbors import NeighborLikelihood
 from torchdpp.spatial.likelihood.pooled import Pooled, at_intensity
 from torchdpp.spatial.spectral import ROUNDING, SpectralModel, as_scalar
 
-_CONTRAST_OPTIONS = ("statistic", "r_range", "q", "p", "correction", "bandwidth")
+CONTRAST_OPTIONS = ("statistic", "r_range", "q", "p", "correction", "bandwidth")
 
 
 @torch.inference_mode(False)
@@ -44,7 +44,7 @@ def fit(
     """See ``StationaryDPP.fit``."""
     method = one_of(method, "method", ("mle", "contrast"))
     held = {name: value for name, value in given.items() if value is not None}
-    options = {name: held.pop(name) for name in _CONTRAST_OPTIONS if name in held}
+    options = {name: held.pop(name) for name in CONTRAST_OPTIONS if name in held}
     if method == "mle" and options:
         raise InputError(f"{max(options)} is an option of method='contrast', not of 'mle'")
     tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
