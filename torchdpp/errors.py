@@ -1,5 +1,8 @@
 """Exceptions. Every error that input causes is a ``ValueError`` whose message is one line."""
 
+from importlib import import_module
+from typing import Any
+
 # What each extra installs. A test holds these to pyproject.toml.
 _EXTRAS = {
     "xlsx": "openpyxl>=3.1,<4",
@@ -27,7 +30,10 @@ class ConvergenceWarning(UserWarning):
     """A fit stopped before it reached an optimum, or before its bounds were as tight as asked."""
 
 
-def missing_extra(extra: str, purpose: str) -> InputError:
-    """The command names the extra's own package, so that it works however torchdpp was installed."""
-    packages = " ".join(f'"{package}"' for package in _EXTRAS[extra].split())
-    return InputError(f"{purpose} needs the {extra} extra; run pip install {packages}")
+def extra_module(module: str, extra: str, purpose: str) -> Any:
+    """A module that an extra installs. The advice names its packages, which works however torchdpp was installed."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        packages = " ".join(f'"{package}"' for package in _EXTRAS[extra].split())
+        raise InputError(f"{purpose} needs the {extra} extra; run pip install {packages}") from error

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from torchdpp.cli.main import main
-from torchdpp.errors import missing_extra
+from torchdpp.errors import InputError, extra_module
 
 
 @pytest.mark.mostly_slow
@@ -33,4 +33,6 @@ def test_the_advice_installs_what_the_extra_does():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     for extra in project["optional-dependencies"].keys() - {"experiments", "benchmark", "dev"}:
         requirements = '" "'.join(project["optional-dependencies"][extra])
-        assert str(missing_extra(extra, "this")) == f'this needs the {extra} extra; run pip install "{requirements}"'
+        with pytest.raises(InputError) as refusal:
+            extra_module("not_installed", extra, "this")
+        assert str(refusal.value) == f'this needs the {extra} extra; run pip install "{requirements}"'

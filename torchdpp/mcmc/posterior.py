@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchdpp.errors import InputError, missing_extra
+from torchdpp.errors import InputError, extra_module
 from torchdpp.mcmc.chain import Record
 from torchdpp.numerics.inputs import positive_number
 from torchdpp.numerics.quiet import ignoring_warnings
@@ -179,11 +179,7 @@ def import_arviz() -> Any:
             # ArviZ has no setting for this, and fails to import where the cache cannot be written.
             stack.callback(setattr, platformdirs, "user_cache_dir", real)
             platformdirs.user_cache_dir = cache
-        try:
-            import arviz
-        except ImportError as error:
-            raise missing_extra("posterior", "diagnosing the chains") from error
-    return arviz
+        return extra_module("arviz", "posterior", "diagnosing the chains")
 
 
 def _summarize(arviz: Any, draws: np.ndarray, probability: float) -> dict[str, float]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from typing_extensions import TypeAliasType
 
 from torchdpp.aliases import ArrayLike
-from torchdpp.errors import InputError, missing_extra
+from torchdpp.errors import InputError, extra_module
 from torchdpp.numerics.devices import device_entry
 from torchdpp.numerics.frames import in_degrees
 from torchdpp.numerics.inputs import as_real
@@ -42,11 +42,7 @@ PolygonLike = TypeAliasType("PolygonLike", ArrayLike | Geometry | Mapping[str, A
 
 
 def geometry_library() -> Any:
-    try:
-        import shapely
-    except ImportError as error:
-        raise missing_extra("geo", "a polygon for a window") from error
-    return shapely
+    return extra_module("shapely", "geo", "a polygon for a window")
 
 
 def is_geometry(value: Any) -> bool:

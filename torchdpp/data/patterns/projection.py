@@ -11,7 +11,7 @@ import torch
 from torchdpp.data.patterns.groups import Points
 from torchdpp.data.tables.cells import listed
 from torchdpp.data.tables.names import axis_of, is_degrees
-from torchdpp.errors import InputError, missing_extra
+from torchdpp.errors import InputError, extra_module
 from torchdpp.windows import PolygonWindow, Window
 from torchdpp.windows.polygon import geometry_library, geometry_of
 
@@ -159,11 +159,7 @@ def _degree_notes(points: Points, system: str | None) -> list[str]:
 
 
 def _pyproj(purpose: str) -> Any:
-    try:
-        import pyproj
-    except ImportError:
-        raise missing_extra("geo", purpose) from None
-    return pyproj
+    return extra_module("pyproj", "geo", purpose)
 
 
 def _crs(points: Points, system: str) -> Any:

@@ -1,7 +1,6 @@
 """The formats that other libraries parse: .npy, pandas' frames, Parquet, Excel's workbooks and R's .rda and .rds."""
 
 import datetime
-import importlib
 import io
 import re
 import zipfile
@@ -17,7 +16,7 @@ from torchdpp.data.tables.cells import as_cell, as_text, kind, listed, shown
 from torchdpp.data.tables.files import File
 from torchdpp.data.tables.names import matches
 from torchdpp.data.tables.table import Excerpt, Grid, Table, as_typed
-from torchdpp.errors import InputError, missing_extra
+from torchdpp.errors import InputError, extra_module
 from torchdpp.numerics.quiet import ignoring_warnings
 
 # Empty columns of a sheet are kept up to Z. Further right they would only pad each row out to a stray cell.
@@ -311,11 +310,8 @@ def _from_r(node: Any, decode: Any) -> Any:
 
 
 def import_extra(module: str, extra: str, source: str) -> Any:
-    """A module that one of the package's extras installs."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise missing_extra(extra, f"{source}: reading this format") from None
+    """A module that reading a format needs."""
+    return extra_module(module, extra, f"{source}: reading this format")
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdpp.errors import InputError, missing_extra
+from torchdpp.errors import InputError, extra_module
 from torchdpp.numerics.quiet import ignoring_warnings
 from torchdpp.training.optimizers.coordinates import Coordinate, count_of, moved
 from torchdpp.training.optimizers.gradient import LONGEST_STEP, assign, not_finite
@@ -223,9 +223,5 @@ def _quiet() -> Iterator[None]:
 
 
 def _library() -> Any:
-    try:
-        with _quiet():
-            import cma
-    except ImportError:
-        raise missing_extra("cma", "CMA-ES") from None
-    return cma
+    with _quiet():
+        return extra_module("cma", "cma", "CMA-ES")
