@@ -79,6 +79,18 @@ def test_a_layout_that_holds_the_fit_back_is_named(on_grid):
 
 
 @pytest.mark.slow
+def test_a_fit_at_the_optimum_is_not_said_to_be_held_back(monkeypatch):
+    """As for a thousand points, where a fresh layout has far fewer features than the fit's."""
+    data = td.data.caveolae()
+    monkeypatch.setattr("torchdpp.variational.solvers.fourier._MOST_AT_FIRST", 12)
+    monkeypatch.setattr("torchdpp.training.search._has_widened", lambda *_: True)
+    model = td.VariationalDPP(kernels.MaternKernel(2.5), td.UniformMeasure(data.window))
+    result = td.fit(model, data.realizations, gap=0.1)
+    assert result.converged and result.standard_errors
+    assert list(result.model.parameter_values().values()) == pytest.approx([206.25, 17.171], rel=0.02)
+
+
+@pytest.mark.slow
 def test_a_trainer_of_ones_own_reaches_the_optimum(on_grid):
     model, quiet = gaussian(), dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
     pl.Trainer(max_epochs=12, **quiet).fit(td.training.DPPModule(model), td.training.RealizationDataModule(SMALL))

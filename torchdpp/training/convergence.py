@@ -1,7 +1,10 @@
 """Whether a fit has converged, and if not, why."""
 
+from contextlib import suppress
+
 import torch
 
+from torchdpp.errors import InputError
 from torchdpp.numerics.bounds import Bounds
 from torchdpp.training.checkpoint import Progress
 from torchdpp.training.datamodule import RealizationDataModule
@@ -47,11 +50,15 @@ def why_disturbed(
 
 def why_held_back(model: VariationalDPP, data: RealizationDataModule, gap: float) -> str | None:
     """Whether a layout has kept the fit from the optimum. Its gap grows steeply away from where it was made."""
-    missed = _left_to_gain(model, data, model.inducing.restarted(kernel_function(model), model.measure))
-    if missed > max(gap, 0.01):
+    slack = max(gap, 0.01)
+    # The estimate has no layout, so it is a second opinion. A fresh layout may be too coarse to peak where it should.
+    with suppress(InputError):
+        if _left_to_gain(model, data, model.inducing.estimate()) <= slack / 10:
+            return None
+    if _left_to_gain(model, data, model.inducing.restarted(kernel_function(model), model.measure)) > slack:
         return (
-            f"the fit ended at least {missed:.3g} below the maximum, held back by {describe_inducing(model)} that were "
-            "laid out for other parameters; fit its model again, with refining on or a higher max_inducing"
+            f"the fit seems to have been held back by {describe_inducing(model)} that were laid out for other "
+            "parameters; fit its model again, with refining on or a higher max_inducing"
         )
     return None
 
