@@ -49,7 +49,7 @@ if __name__ == "__main__":
     pages = {ROOT / "README.md", *ROOT.glob("docs/**/*.md")} - {ROOT / "docs" / "architecture.md"}
     manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     by_chance = {"backward", "description", "forward", "locations", "mixed", "nodes", "sampler", "start"}
-    by_chance |= {"block_size", "estimate", "fit_poisson", "outline", "second_order"}
+    by_chance |= {"block_size", "estimate", "fit_poisson", "outline", "second_order", "settings", "shape"}
     members = set(re.findall(r"[.`]([a-z]\w*)", manual)) - by_chance
     lines = {*PINNED.read_text(encoding="utf-8").splitlines(), *surface(members)}
     PINNED.write_text("".join(f"{line}\n" for line in sorted(lines)), encoding="utf-8")
