@@ -1,7 +1,8 @@
 """Fits, draws and checks of patterns in polygons and under trends, each at its usual size and at ten times that."""
 
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -11,8 +12,8 @@ from gpytorch.kernels import MaternKernel
 import torchdpp as td
 
 from .growth import SQUARE, grown, pattern, stationary
-from .measuring import Work, one_thread
-from .records import Record
+from .measuring import Work, in_turns, one_thread, peak, seconds
+from .records import Figure, Growth, Record
 from .spatial import FIELD
 
 
@@ -23,22 +24,23 @@ def in_field(count: int) -> list[torch.Tensor]:
     return [points[torch.rand(len(points), generator=generator) < torch.exp((points[:, 0] - 1.2) / 3)]]
 
 
-def converged(fit: Work) -> Work:
-    def work() -> None:
-        if not (result := fit()).converged:
-            raise RuntimeError(result.message)
-
-    return work
-
-
 def rough_fit(count: int) -> Work:
     model = td.VariationalDPP(MaternKernel(nu=2.5), td.TrendMeasure(td.PolygonWindow(FIELD), ["x"]))
-    return converged(partial(td.fit, model, in_field(count), likelihood="bounds", progress=False))
+    return partial(td.fit, model, in_field(count), likelihood="bounds", progress=False)
 
 
 def window_fit(count: int) -> Work:
-    fit = td.spatial.GaussianDPP.fit
-    return converged(partial(fit, in_field(count), td.PolygonWindow(FIELD), likelihood="window", trend=["x"]))
+    return partial(td.spatial.GaussianDPP.fit, in_field(count), td.PolygonWindow(FIELD), trend=["x"])
+
+
+def fit_growth(name: str, make: Callable[[int], Work], usual: int = 100) -> Iterator[Record]:
+    """The larger fit is timed once. It may end short of its accuracy, so the error that it reached is given too."""
+    small, large, fits, times = make(usual), make(10 * usual), [], []
+    (took,) = in_turns(small, rounds=1)
+    peaks = peak(small), peak(lambda: times.append(seconds(lambda: fits.append(large()))))
+    yield Growth(f"{name}, {usual:,} → {10 * usual:,} points", (took, times[0]), peaks, 1000, 100)
+    outcome = "converged" if fits[0].converged else "**not converged**"
+    yield Figure(f"{name}, {10 * usual:,} points, {outcome}: the error of its log-likelihood", fits[0].error)
 
 
 def local_draw(count: int) -> Work:
@@ -70,8 +72,6 @@ def family_posterior(steps: int) -> Work:
 
 # Each path, its usual size, and what ten times that must cost in time and in memory.
 PATHS = [
-    ("`td.fit` of a Matérn kernel and a trend in a polygon, {} points", 100, rough_fit, 1000, 100),
-    ("A family's fit with a trend in a polygon, {} points", 100, window_fit, 1000, 100),
     # The chain must run for a time that grows as the logarithm of the count.
     ("Simulation by births and deaths, {} points", 100_000, local_draw, 13, 10),
     ("`goodness_of_fit` with 19 simulations in a polygon, {} points", 100, test_of_fit, 1000, 100),
@@ -83,4 +83,7 @@ PATHS = [
 
 def run() -> Iterator[Record]:
     one_thread()
+    warnings.simplefilter("ignore", td.ConvergenceWarning)
+    yield from fit_growth("`td.fit` of a Matérn kernel with a trend in a polygon", rough_fit)
+    yield from fit_growth("A family's fit with a trend in a polygon", window_fit)
     yield from (grown(*path) for path in PATHS)
