@@ -2,9 +2,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
+import torchdpp as td
 from torchdpp.data import caveolae, read_patterns
 from torchdpp.errors import InputError, MemoryLimitError
 from torchdpp.numerics.memory import memory_limit
@@ -159,3 +161,21 @@ def test_a_long_file(write, read, refusal):
     assert "line 30002: column 'y'" in refusal(text + "p1,0.5,oops\n")
     with memory_limit(0.005), pytest.raises(MemoryLimitError):
         read_patterns(write(text))
+
+
+def test_a_group_prints_as_one_line_that_says_if_its_window_is_a_guess(read):
+    assert repr(caveolae()) == "PatternGroup(138 points in 1 pattern, in the window [0, 500] x [0, 500])"
+    assert "an estimated window" in repr(read("x,y\n1,1\n2,3\n4,2\n"))
+
+
+def test_a_whole_group_in_place_of_its_patterns_is_named():
+    data, orders = caveolae(), td.data.read_subsets(pd.Series([["tea", "milk"], ["milk"]]))
+    with pytest.raises(td.InputError, match=r"pass the \.realizations of this PatternGroup"):
+        td.spatial.GaussianDPP.fit(data, data.window)
+    with pytest.raises(td.InputError, match=r"pass the \.realizations of this Subsets"):
+        td.fit(td.NonsymmetricDPP(orders.ids), orders)
+
+
+def test_degrees_that_stay_degrees_give_a_warning(read):
+    with pytest.warns(UserWarning, match="Longitude and latitude .* project=True gives meters"):
+        read("lon,lat\n10.1,60.1\n10.2,60.3\n10.4,60.2\n")

@@ -106,7 +106,7 @@ def test_the_report_draws_the_test_that_it_is_given(result, monkeypatch):
     panel, band = draw_report([(result, None, "xy")], checks=[check]).axes[5], check.test.envelopes["G"]
     heights = panel.collections[0].get_paths()[0].vertices[:, 1]
     assert set(heights) == {*band.lower.tolist(), *band.upper.tolist()}
-    assert check.record()["p_value"] == check.test.p_value and check.text.startswith(f"p = {check.test.p_value:.3g} (")
+    assert check.record()["p_value"] == check.test.p_value and f": p = {check.test.p_value:.3g} (" in check.text
 
 
 @pytest.mark.parametrize("statistic", ["L", "g"])

@@ -83,8 +83,9 @@ class DPPDataLoader(DataLoader[Any]):
     ) -> None:
         if not isinstance(sampler, DPPBatchSampler):
             raise InputError(
-                f"sampler must be a DPPBatchSampler, not {type(sampler).__name__} "
-                "(Trainer.predict replaces it; give that a plain DataLoader)"
+                f"sampler must be a DPPBatchSampler, not {type(sampler).__name__}; write DPPDataLoader(dataset, "
+                "DPPBatchSampler(features, batch_size)). Lightning's Trainer.predict replaces the sampler, so give "
+                "that a plain DataLoader"
             )
         items = checked_dataset(dataset, sampler)
         for name, neutral in _DECIDED.items():

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchdpp.errors import InputError
 from torchdpp.numerics.devices import Float64Module, cpu_default
+from torchdpp.numerics.frames import is_frame
 from torchdpp.numerics.inputs import as_tensor
 from torchdpp.storable import Storable
 from torchdpp.windows import Window
@@ -128,6 +129,8 @@ class Measure(Float64Module, Storable, ABC):
     @cpu_default
     def check(self, realizations: Any, name: str = "realization") -> list[Tensor]:
         """The realizations as a list of tensors, or an error that names the one at fault."""
+        if hasattr(realizations, "realizations") and not is_frame(realizations):
+            raise InputError(f"pass the .realizations of this {type(realizations).__name__}, not the object itself")
         if hasattr(realizations, "columns"):
             # To iterate over a DataFrame would give its columns' names.
             realizations = as_tensor(realizations, name)

@@ -49,8 +49,8 @@ def verdict(check: Check) -> str:
         return f"No test of fit: {shortened(check.reason, 100)}"
     test = check.test
     return (
-        f"Test of all four curves: p = {test.p_value:.3g} from {counted(test.simulations, 'simulation')} "
-        f"(it cannot be below {test.smallest_p_value:.3g}, and is conservative for a fitted model)"
+        f"{check.finding.capitalize()}: p = {test.p_value:.3g} from {counted(test.simulations, 'simulation')} "
+        f"(least possible {test.smallest_p_value:.3g}; conservative for a fitted model)"
     )
 
 

@@ -83,7 +83,12 @@ class Check:
             test.p_value == test.smallest_p_value
         )
         parts = [f"global envelope test of {count}", *self.remarks, "conservative for a fitted model"]
-        return f"p = {test.p_value:.3g} ({'; '.join(parts)})"
+        return f"{self.finding}: p = {test.p_value:.3g} ({'; '.join(parts)})"
+
+    @property
+    def finding(self) -> str:
+        """The test's result at the 5% level, for a reader who does not know p-values."""
+        return "the model does not fit" if self.test is not None and self.test.p_value <= 0.05 else "no misfit found"
 
     def record(self) -> dict[str, Any]:
         """For ``result.json``."""

@@ -24,7 +24,7 @@ def score_weight(log_quality: Any, query: Any, scores: Any, diversity: Any) -> f
         raise InputError(f"{' and '.join(named)} each say how relevant the items are; give only one")
     if query is None and scores is None:
         if diversity is not None:
-            raise InputError("diversity weighs query= or scores=, so give one of them; a log_quality is used as it is")
+            raise InputError("diversity weighs query= or scores=; give one of them, or leave diversity out")
         return None
     return 0.5 if diversity is None else _weight_of(diversity)
 

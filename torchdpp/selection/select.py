@@ -190,14 +190,14 @@ def _check_size(lists: Lists, k: int, batch: tuple[int, ...], pad: bool) -> None
     if pad or (k <= items and lists.free.all()):
         return
     if k > items:
-        raise InputError(f"k is {k}, but there are only {items} items; pad=True ends the list with -1")
+        raise InputError(f"k is {k}, but there are only {items} items; lower k, or pad=True ends the list with -1")
     sizes = lists.free.sum(dim=1)
     if (short := sizes < k).any():
         row = int(short.nonzero()[0])
         subject = f"{inputs.list_name(row, batch)} has" if batch else "there are"
         raise InputError(
             f"k is {k}, but {subject} only {int(sizes[row])} items that are neither padding nor given; "
-            "pad=True ends such a list with -1"
+            "lower k, or pass pad=True to end such a list with -1"
         )
 
 

@@ -57,6 +57,9 @@ def _unknown_key(key: str, command: str) -> str:
     cause, rest = f"torchdpp {command} has no key {key}", f"torchdpp {command} --help lists its keys"
     # A name in the wrong section is a surer guess than a like spelling, and so is another command's key.
     guesses = [name for name in keys if name.rpartition(".")[2] == key.rpartition(".")[2]]
+    if key == "k" and "size" in keys:
+        # Its name in Python.
+        guesses = ["size"]
     if not guesses and (others := [other for other in _NOT_FOR if key in _keys_of(other)]):
         if key == "model":
             rest = f"{command} starts from data, given as data.path=FILE"

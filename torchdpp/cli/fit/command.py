@@ -56,7 +56,7 @@ def run(settings: dict[str, Any]) -> list[dict[str, Any]]:
 def _run_stationary(settings: dict[str, Any]) -> list[dict[str, Any]]:
     with outputs.job_locked(settings) as folder:
         job = StationaryJob(settings)
-        outputs.print_notes(job.notes)
+        _introduce(job.notes, settings)
         with outputs.claimed(folder, _PRODUCTS, settings):
             fits, entries = job.run()
             comparison = None
@@ -73,7 +73,7 @@ def _run_variational(settings: dict[str, Any]) -> list[dict[str, Any]]:
         outputs.require_checkpoint(folder, settings)
         job = prepare(settings)
         suffixes = outputs.group_suffixes(folder, len(job.tasks), settings)
-        outputs.print_notes(job.notes)
+        _introduce(job.notes, settings)
         with outputs.claimed(folder, _PRODUCTS, settings):
             results, entries = [], []
             for index, (task, suffix) in enumerate(zip(job.tasks, suffixes, strict=True)):
@@ -86,6 +86,12 @@ def _run_variational(settings: dict[str, Any]) -> list[dict[str, Any]]:
     if any(GO_ON in result.message for result in results):
         print(f"To go on, {outputs.how_to_resume(settings)}, and a higher trainer.max_time or trainer.max_epochs")
     return entries
+
+
+def _introduce(notes: list[str], settings: dict[str, Any]) -> None:
+    if settings["data"]["path"] is None:
+        print("No data.path is given, so this fits the example data: caveolae, small pits in a cell's membrane.")
+    outputs.print_notes(notes)
 
 
 def _fit(task: Task, settings: dict[str, Any], **files: Any) -> FitResult:

@@ -14,8 +14,10 @@ from torchdpp.cli.fit.job import Task, bounds_record, errors_record, held_out
 from torchdpp.cli.text import aligned, no_errors_rows, parameter_text, score_text, status_text
 from torchdpp.data import PatternGroup, read_patterns
 from torchdpp.data.datasets import CAVEOLAE_PATH, CAVEOLAE_WINDOW
+from torchdpp.data.patterns.projection import IN_DEGREES
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import whole_number
+from torchdpp.numerics.quiet import ignoring_warnings
 from torchdpp.plots.report import draw_report
 from torchdpp.plots.simulations import Check, check_fit
 from torchdpp.plots.text import counted
@@ -26,7 +28,7 @@ from torchdpp.windows import Window
 
 _WINDOW_SOURCES = {
     "given": "as given",
-    "file": "from the data",
+    "file": "stored with the data",
     "estimated": "estimated from the range of the points; set data.window if you know it",
 }
 _METHODS = {
@@ -113,7 +115,9 @@ def read_groups(settings: dict[str, Any], one_window: str | None = None) -> list
     if settings["path"] is None and settings["window"] is None:
         options["window"] = CAVEOLAE_WINDOW
         return [replace(group, window_source="file") for group in read_patterns(CAVEOLAE_PATH, **options)]
-    return read_patterns(CAVEOLAE_PATH if settings["path"] is None else settings["path"], **options)
+    # The groups' notes say the same, in the command's words.
+    with ignoring_warnings(message=IN_DEGREES):
+        return read_patterns(CAVEOLAE_PATH if settings["path"] is None else settings["path"], **options)
 
 
 def split_group(group: PatternGroup, data: dict[str, Any]) -> tuple[list[Tensor], list[Tensor]]:
@@ -173,12 +177,12 @@ def split_windows(group: PatternGroup, data: dict[str, Any]) -> tuple[list[Windo
 def _verdict(result: FitResult) -> str:
     chance = f"{repulsion_test(result.model).threshold:.2f}"
     if result.repulsion:
-        return f"The points repel each other: the gain over a Poisson process is above the {chance} that chance gives."
+        return f"The points repel each other: the gain over Poisson is above {chance}, which chance rarely gives."
     if result.repulsion is None and result.gain is not None and result.gain.lower > float(chance):
         return "This fit cannot tell whether the points repel, as its gain over Poisson may have another cause."
     if result.repulsion is None:
         return f"This fit cannot tell whether the points repel; that takes a gain over Poisson of more than {chance}."
     return (
-        f"The data show no repulsion: the gain over a Poisson process is within the {chance} that chance gives.\n"
+        f"The data show no repulsion: the gain over a Poisson process is below {chance}, as is usual by chance.\n"
         "The points may be random or clustered, and the fitted lengthscale means nothing."
     )

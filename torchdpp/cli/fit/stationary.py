@@ -242,7 +242,7 @@ def _parameter(name: str, entry: dict[str, Any]) -> str:
     if name not in entry["intervals"]:
         return text if name in entry["estimated"] else f"{text} (held)"
     ends = entry["intervals"][name]
-    lower, upper = (f"{ends[end]:.4g}{' (boundary)' * ends[f'{end}_at_boundary']}" for end in ("lower", "upper"))
+    lower, upper = (f"{ends[end]:.4g}{' (its limit)' * ends[f'{end}_at_boundary']}" for end in ("lower", "upper"))
     return f"{text}, {100 * entry['level']:g}% interval {lower} to {upper}"
 
 

@@ -88,7 +88,9 @@ class SubsetsJob:
         task, model = self.tasks[index], result.model
         values, fitted, items = model.parameter_values(), result.realizations, len(self.subsets.ids)
         if any(len(basket) > 1 for basket in task.validation):
-            self.ranking = next_item_ranking(model, task.train, task.validation, max_cases=self.ranking_cases)
+            # Among a few items, every rule has the missing one in its top 10.
+            top = min(10, max(items // 3, 1))
+            self.ranking = next_item_ranking(model, task.train, task.validation, top=top, max_cases=self.ranking_cases)
         on_fitted = independent_items(fitted, fitted, items)
         scores = model.log_prob(task.validation).lower if task.validation else torch.empty(0)
         return {
@@ -183,7 +185,7 @@ class SubsetsJob:
                 doubt = ", so it may be chance" * (score["lower"] - baseline < 2 * error)
                 verdict += f" The standard error of that is {error:.3f}{doubt}."
             if (never_empty := self.baseline.never_empty) is not None and not entry["never_empty"]:
-                verdict += f"\nNo basket is empty; independent items that know this score {never_empty:.3f}."
+                verdict += f"\nNo basket is empty. Without empty ones, independent items score {never_empty:.3f}."
             return verdict
         if score["upper"] > baseline:
             return "The bounds are too far apart to tell whether the DPP beats independent items."
@@ -259,7 +261,7 @@ def _ranking_lines(ranking: Ranking) -> list[str]:
         # Adding zero turns -0.0 into 0.0.
         return f"{round(value, 1) + 0.0:{sign}5.1f}" + (f" ± {error:.1f}" if np.isfinite(error) else "")
 
-    names = ("this model", "popularity", "co-occurrence", "model less popularity", "model less co-occurrence")
+    names = ("this model", "popularity", "co-occurrence", "model minus popularity", "model minus co-occurrence")
     rows = [
         (name, cell(*scores[:2], sign), cell(*scores[2:], sign))
         for name, scores, sign in zip(names, ranking[:5], "   ++", strict=True)

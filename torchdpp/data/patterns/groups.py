@@ -51,6 +51,12 @@ class PatternGroup:
     marks: dict[str, list[np.ndarray]] | None = None
     crs: str | None = None
 
+    def __repr__(self) -> str:
+        name, count = "" if self.name is None else f"{self.name!r}: ", len(self.realizations)
+        points = f"{sum(map(len, self.realizations)):,} points in {count:,} pattern{'s' * (count != 1)}"
+        window = f"{'an estimated' if self.window_source == 'estimated' else 'the'} window {self.window}"
+        return f"PatternGroup({name}{points}, in {window}{f', notes={self.notes!r}' * bool(self.notes)})"
+
 
 @dataclass(frozen=True)
 class Points:

@@ -12,6 +12,7 @@ from torchdpp.data.patterns.groups import Points
 from torchdpp.data.tables.cells import listed
 from torchdpp.data.tables.names import axis_of, is_degrees
 from torchdpp.errors import InputError, extra_module
+from torchdpp.numerics.quiet import warn_caller
 from torchdpp.windows import PolygonWindow, Window
 from torchdpp.windows.polygon import geometry_library, geometry_of
 
@@ -19,6 +20,7 @@ DEGREES = "OGC:CRS84"
 PRESUMED_DEGREES = "presumed"
 """For GeoJSON that names no system. Its standard says degrees, but people also store plots in meters in it."""
 
+IN_DEGREES = "Distances may be distorted"
 Transform = Callable[[np.ndarray], np.ndarray]
 
 # A straight edge becomes a curve, which is followed in this many steps across a window, and to this share of its size.
@@ -59,7 +61,10 @@ def in_plane(
     own, of_window = _systems(points, stated, window_crs, bool(project))
     if own is None or (own == of_window and own in (DEGREES, PRESUMED_DEGREES) and not project):
         crs = DEGREES if own == DEGREES else None
-        return replace(points, crs=crs, notes=points.notes + _degree_notes(points, own)), np.asarray
+        if notes := _degree_notes(points, own):
+            # A fit to degrees converges like any other, so a note that nobody prints is not enough.
+            warn_caller(f"{IN_DEGREES} in {points.source}. {notes[0].replace('data.project=true', 'project=True')}")
+        return replace(points, crs=crs, notes=points.notes + notes), np.asarray
 
     source, of_window = _crs(points, own), _crs(points, of_window)
     if source.is_geographic and [axis_of(name) for name in points.columns[:2]] == ["y", "x"]:
