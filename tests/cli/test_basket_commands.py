@@ -52,7 +52,7 @@ def test_a_nonsymmetric_fit_is_saved_as_it_was_scored_and_ranked(capsys):
     assert entry["converged"] and entry["never_empty"] and "Took kernel.never_empty=true" in printed
     assert held_out_score(entry) == pytest.approx(model.log_prob(HELD_OUT).lower.mean().item())
     assert "DPP beats never-empty independent items" in printed and "mostly attract" not in printed
-    ranking = td.evaluation.next_item_ranking(model, TRAIN, HELD_OUT)
+    ranking = td.evaluation.next_item_ranking(model, TRAIN, HELD_OUT, top=len(IDS) // 3)
     for rule in ("model", "popularity", "co_occurrence"):
         scores = getattr(ranking, rule)
         assert entry["ranking"][rule] == pytest.approx(scores._asdict())

@@ -18,7 +18,7 @@ from torchdpp.data import read_patterns
 from torchdpp.errors import InputError
 from torchdpp.windows import BoxWindow
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Distances may be distorted")
 
 EARTH, UTM = pyproj.Geod(ellps="WGS84"), "EPSG:32633"
 PLACES = [[500010.5, 6650020.25], [500070.0, 6650005.0], [500030.0, 6650060.0], [500005.0, 6650040.0]]

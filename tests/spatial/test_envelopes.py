@@ -154,3 +154,15 @@ def test_a_misspelled_keyword_is_refused():
     ):
         with pytest.raises(TypeError, match="unexpected keyword argument 'tolerence'"):
             call(tolerence=0.1)
+
+
+def test_any_object_that_samples_points_has_an_envelope():
+    class Binomial:
+        def sample_points(self, n, window, generator=None):
+            return list(torch.rand(n, 100, 2, generator=generator, dtype=torch.float64))
+
+    square = [(0, 1), (0, 1)]
+    draws = Binomial().sample_points(39, square, torch.Generator().manual_seed(0))
+    band = td.spatial.envelope(Binomial(), draws[0], square, "L", [0.04], generator=torch.Generator().manual_seed(0))
+    values = [td.spatial.l_function(points, square, [0.04]).item() for points in draws]
+    assert (band.lower.item(), band.upper.item()) == pytest.approx((min(values), max(values)))

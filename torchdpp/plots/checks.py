@@ -50,7 +50,7 @@ def verdict(check: Check) -> str:
     test = check.test
     return (
         f"{check.finding.capitalize()}: p = {test.p_value:.3g} from {counted(test.simulations, 'simulation')} "
-        f"(least possible {test.smallest_p_value:.3g}; conservative for a fitted model)"
+        f"(it cannot be below {test.smallest_p_value:.3g}, and is conservative for a fitted model)"
     )
 
 

@@ -190,7 +190,7 @@ def _check_size(lists: Lists, k: int, batch: tuple[int, ...], pad: bool) -> None
     if pad or (k <= items and lists.free.all()):
         return
     if k > items:
-        raise InputError(f"k is {k}, but there are only {items} items; lower k, or pad=True ends the list with -1")
+        raise InputError(f"k is {k}, but there are only {items} items; pad=True ends the list with -1, or lower k")
     sizes = lists.free.sum(dim=1)
     if (short := sizes < k).any():
         row = int(short.nonzero()[0])

@@ -31,7 +31,7 @@ from torchdpp.spatial.inputs import (
 from torchdpp.spatial.summaries.estimators import Summary
 from torchdpp.spatial.summaries.intensity import IntensityLike
 from torchdpp.spatial.summaries.ranges import mean_spacing, one_each
-from torchdpp.windows import Window, WindowLike
+from torchdpp.windows import Window, WindowLike, as_window
 
 DEFAULT_DISTANCES = 65
 
@@ -167,6 +167,8 @@ def envelope(
         >>> td.spatial.envelope(model, lattice, window, r=[0.12]).outside.tolist()  # too regular for this model
         [True]
     """
+    if not isinstance(model, Simulator | type) and hasattr(model, "sample_points"):
+        model = _OwnSampler(model)
     require_model(model)
     window = model.checked_window(window)
     patterns, rank = patterns_in(points, window), whole_number(rank, "rank")
@@ -183,6 +185,24 @@ def envelope(
     among(patterns, [], window, statistic, r, **for_summary)
     draws = model.simulate(simulations * len(patterns), window, generator, **for_model)
     return among(patterns, draws, window, statistic, r, rank, **for_summary)
+
+
+class _OwnSampler(Simulator):
+    """Any object with a `sample_points(n, window, generator=...)`, such as a null model of your own."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self._sample, self._window = model.sample_points, getattr(model, "window", None)
+
+    def checked_window(self, window: WindowLike | None = None) -> Window:
+        if window is None and (window := self._window) is None:
+            raise InputError("give the window in which the points were observed; this model has none of its own")
+        return as_window(window)
+
+    def simulate(
+        self, n: int, window: WindowLike | None = None, generator: torch.Generator | None = None, **options: Any
+    ) -> list[Tensor]:
+        return list(self._sample(n, window, generator=generator, **options))
 
 
 def require_model(model: Any) -> None:

@@ -56,7 +56,7 @@ def run(settings: dict[str, Any]) -> list[dict[str, Any]]:
 def _run_stationary(settings: dict[str, Any]) -> list[dict[str, Any]]:
     with outputs.job_locked(settings) as folder:
         job = StationaryJob(settings)
-        _introduce(job.notes, settings)
+        outputs.print_notes(job.notes)
         with outputs.claimed(folder, _PRODUCTS, settings):
             fits, entries = job.run()
             comparison = None
@@ -65,6 +65,7 @@ def _run_stationary(settings: dict[str, Any]) -> list[dict[str, Any]]:
             finally:
                 # A test that fails or is stopped must not cost the fits.
                 _save(folder, job, fits, entries, group_comparison=comparison)
+    _say_if_example(settings)
     return entries
 
 
@@ -73,7 +74,7 @@ def _run_variational(settings: dict[str, Any]) -> list[dict[str, Any]]:
         outputs.require_checkpoint(folder, settings)
         job = prepare(settings)
         suffixes = outputs.group_suffixes(folder, len(job.tasks), settings)
-        _introduce(job.notes, settings)
+        outputs.print_notes(job.notes)
         with outputs.claimed(folder, _PRODUCTS, settings):
             results, entries = [], []
             for index, (task, suffix) in enumerate(zip(job.tasks, suffixes, strict=True)):
@@ -83,15 +84,15 @@ def _run_variational(settings: dict[str, Any]) -> list[dict[str, Any]]:
                 entries.append(job.record(index, results[-1]))
                 print(job.table(index, results[-1], entries[-1]), flush=True)
             _save(folder, job, results, entries)
+    _say_if_example(settings)
     if any(GO_ON in result.message for result in results):
         print(f"To go on, {outputs.how_to_resume(settings)}, and a higher trainer.max_time or trainer.max_epochs")
     return entries
 
 
-def _introduce(notes: list[str], settings: dict[str, Any]) -> None:
+def _say_if_example(settings: dict[str, Any]) -> None:
     if settings["data"]["path"] is None:
-        print("No data.path is given, so this fits the example data: caveolae, small pits in a cell's membrane.")
-    outputs.print_notes(notes)
+        print("These were the example data, caveolae in a cell's membrane. To fit your own, set data.path=FILE")
 
 
 def _fit(task: Task, settings: dict[str, Any], **files: Any) -> FitResult:
