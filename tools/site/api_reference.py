@@ -26,6 +26,10 @@ TOPICS = {
     "Reading data": ["data"],
     "Bounds and errors": ["numerics", "errors"],
 }
+FIRST = (
+    *("LEnsemble", "select", "fit", "VariationalDPP", "UniformMeasure", "TrendMeasure", "BoxWindow", "GaussianDPP"),
+    *("StationaryDPP", "goodness_of_fit", "NonsymmetricDPP", "sample", "read_patterns", "read_subsets", "Bounds"),
+)
 OPENING = """# API reference
 
 Every public name of torchdpp, by topic. These pages hold the same text as `help()`. The examples assume:
@@ -82,11 +86,18 @@ def entry(name: str) -> str:
             member not in public_names()[b] or inspect.getdoc(getattr(value_of(b), member)) != text for b in bases
         )
 
-    members = [member for member in public_names()[name] if is_new(member)]
+    # A plain attribute has no docstring of its own, and is described in its class's.
+    members = [member for member in public_names()[name] if has_docstring(value, member) and is_new(member)]
     members += ["forward"] * name.startswith("td.nn.")
-    options = {"heading": name, "toc_label": name.rpartition(".")[2], "members": members}
+    options = {"heading": name, "toc_label": name.rpartition(".")[2], "members": members or False}
+    options["inherited_members"] = members
     text = f"::: {value.__module__}.{value.__qualname__}\n    options: {json.dumps(options)}\n"
     return text + (f"\n`{name}` also has the members of {' and '.join(map(link, bases))}.\n" if bases else "")
+
+
+def has_docstring(owner: type, member: str) -> bool:
+    value = getattr(owner, member)
+    return inspect.isroutine(value) or isinstance(value, property | functools.cached_property)
 
 
 def link(name: str) -> str:
@@ -113,12 +124,16 @@ def api_pages() -> dict[str, str]:
     """The text of each page by its file's name, in the order of the menu."""
     pages = {"index.md": OPENING}
     for topic in TOPICS:
-        # What users call comes before what it returns.
-        names = sorted((name for name in public_names() if topic_of(name) == topic), key=is_record)
+        names = sorted((name for name in public_names() if topic_of(name) == topic), key=place)
         pages[address(topic)] = "\n".join([f"# {topic}\n", *map(entry, names)])
         pages["index.md"] += f"| [{topic}]({address(topic)}) | {', '.join(map(link, names))} |\n"
-    return pages | {"types.md": TYPES + "".join(f"\n::: {path}\n" for path in named_types())}
+    return pages | {
+        "types.md": TYPES + "".join(f"\n::: {path}\n    options: {{show_labels: false}}\n" for path in named_types())
+    }
 
 
-def is_record(name: str) -> bool:
-    return any(hasattr(value_of(name), mark) for mark in ("_fields", "__dataclass_fields__"))
+def place(name: str) -> tuple[int, bool]:
+    """The main calls come first, and the records that calls return come last."""
+    last = name.rpartition(".")[2]
+    is_record = any(hasattr(value_of(name), mark) for mark in ("_fields", "__dataclass_fields__"))
+    return FIRST.index(last) if last in FIRST else len(FIRST), is_record

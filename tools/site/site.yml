@@ -29,7 +29,6 @@ plugins:
           options:
             extensions: [griffe_inherited_docstrings]
             docstring_section_style: list
-            inherited_members: true
             line_length: 88
             merge_init_into_class: true
             separate_signature: true
