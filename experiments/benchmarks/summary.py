@@ -24,6 +24,7 @@ HEADLINES = [
     ("A fit and its test of 199 simulations", "simulation", "A fit and 199 simulations, the caveolae"),
     ("The likelihood's bounds and their gradient", "bounds", "Value and gradient"),
     ("The layer in float32", "layer", "`log_prob` and gradient, 32 sets of 197 × 384 | float32 |"),
+    ("The layer in float64, its default", "layer", "`log_prob` and gradient, 32 sets of 197 × 384 | float64"),
     ("Fetching a diverse minibatch", "minibatches", "Fetching 64 images | `projection`"),
     ("A step of exact MCMC", "chains", "The same | retrospective"),
 ]
@@ -54,7 +55,7 @@ def draw_summary(page: Path) -> None:
         words = f"{ratio:,g}×  ({peer})"
         axis.annotate(words, (max(ratio, 1), row), (4, 0), textcoords="offset points", va="center", fontsize=9)
     axis.axvline(1, color="black", linewidth=0.8)
-    axis.set(xscale="log", xlim=(0.1, 1000 * max(ratios)), ylim=(len(found) - 0.4, -0.6))
+    axis.set(xscale="log", xlim=(min(0.1, *ratios), 1000 * max(ratios)), ylim=(len(found) - 0.4, -0.6))
     axis.set_xlabel("Times faster than the peer; red is slower")
     axis.set_xticks(ticks := [0.1, 1, 10, 100, 1000], [f"{tick:,g}" for tick in ticks])
     axis.set_yticks(rows, labels, fontsize=9)
