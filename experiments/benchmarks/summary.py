@@ -5,6 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from .page import read_part
+
 # A label, and the group and the start of the rows that it stands for. Rows on other threads get a bar of their own.
 HEADLINES = [
     ("A first draw from 5,000 items", "samplers", "L of 5,000 items, draws of 20: first |"),
@@ -34,8 +36,7 @@ def bars(text: str) -> list[tuple[str, str, float]]:
     """The label, the peer with the threads, and the times faster of each headline row whose peer was run."""
     found = []
     for label, group, start in HEADLINES:
-        part = re.search(rf"<!-- benchmark: {group} -->(.*?)<!-- end -->", text, re.DOTALL)[1]
-        for row in re.findall(rf"^\| {re.escape(start)}.*", part, re.MULTILINE):
+        for row in re.findall(rf"^\| {re.escape(start)}.*", read_part(text, group), re.MULTILINE):
             _, _, threads, _, peer, ratio, *_ = (cell.strip() for cell in row.strip("|").split("|"))
             if ratio:
                 words = f"{peer.rpartition(':')[0].replace('`', '')}; {threads} thread{'s' * (threads != '1')}"

@@ -14,7 +14,7 @@ from torchdpp.cli.fit.job import Task, bounds_record, errors_record, held_out
 from torchdpp.cli.text import aligned, no_errors_rows, parameter_text, score_text, status_text
 from torchdpp.data import PatternGroup, read_patterns
 from torchdpp.data.datasets import CAVEOLAE_PATH, CAVEOLAE_WINDOW
-from torchdpp.data.patterns.projection import IN_DEGREES
+from torchdpp.data.patterns.projection import DEGREES_WARNING
 from torchdpp.errors import InputError
 from torchdpp.numerics.inputs import whole_number
 from torchdpp.numerics.quiet import ignoring_warnings
@@ -116,7 +116,7 @@ def read_groups(settings: dict[str, Any], one_window: str | None = None) -> list
         options["window"] = CAVEOLAE_WINDOW
         return [replace(group, window_source="file") for group in read_patterns(CAVEOLAE_PATH, **options)]
     # The groups' notes say the same, in the command's words.
-    with ignoring_warnings(message=IN_DEGREES):
+    with ignoring_warnings(message=DEGREES_WARNING):
         return read_patterns(CAVEOLAE_PATH if settings["path"] is None else settings["path"], **options)
 
 

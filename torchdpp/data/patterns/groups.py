@@ -52,10 +52,12 @@ class PatternGroup:
     crs: str | None = None
 
     def __repr__(self) -> str:
-        name, count = "" if self.name is None else f"{self.name!r}: ", len(self.realizations)
-        points = f"{sum(map(len, self.realizations)):,} points in {count:,} pattern{'s' * (count != 1)}"
-        window = f"{'an estimated' if self.window_source == 'estimated' else 'the'} window {self.window}"
-        return f"PatternGroup({name}{points}, in {window}{f', notes={self.notes!r}' * bool(self.notes)})"
+        name = "" if self.name is None else f"{self.name!r}: "
+        points, count = sum(map(len, self.realizations)), len(self.realizations)
+        patterns = f"{count:,} pattern{'s' * (count != 1)}"
+        which = "an estimated" if self.window_source == "estimated" else "the"
+        notes = f", notes={self.notes!r}" if self.notes else ""
+        return f"PatternGroup({name}{points:,} points in {patterns}, in {which} window {self.window}{notes})"
 
 
 @dataclass(frozen=True)

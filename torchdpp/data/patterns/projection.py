@@ -20,7 +20,8 @@ DEGREES = "OGC:CRS84"
 PRESUMED_DEGREES = "presumed"
 """For GeoJSON that names no system. Its standard says degrees, but people also store plots in meters in it."""
 
-IN_DEGREES = "Distances may be distorted"
+# How the warning begins, so that a command, which prints the note itself, can silence it.
+DEGREES_WARNING = "Distances may be distorted"
 Transform = Callable[[np.ndarray], np.ndarray]
 
 # A straight edge becomes a curve, which is followed in this many steps across a window, and to this share of its size.
@@ -63,7 +64,9 @@ def in_plane(
         crs = DEGREES if own == DEGREES else None
         if notes := _degree_notes(points, own):
             # A fit to degrees converges like any other, so a note that nobody prints is not enough.
-            warn_caller(f"{IN_DEGREES} in {points.source}. {notes[0].replace('data.project=true', 'project=True')}")
+            warn_caller(
+                f"{DEGREES_WARNING} in {points.source}. {notes[0].replace('data.project=true', 'project=True')}"
+            )
         return replace(points, crs=crs, notes=points.notes + notes), np.asarray
 
     source, of_window = _crs(points, own), _crs(points, of_window)
